@@ -1,0 +1,140 @@
+"""What operators ask for."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from ..limits import MAX_LINES, MAX_PAYMENTS
+from .facts import MakesNote
+from .fields import (
+    AnyCase,
+    CurrencyCode,
+    Data,
+    Flag,
+    Id,
+    Metadata,
+    Model,
+    Number,
+    Outcome,
+    Party,
+    Period,
+    Reason,
+    Split,
+    Text,
+    Time,
+    Unsigned,
+)
+
+
+class RequestedLine(Model):
+    invoice_line_id: Id | None = None
+    description: Text | None = None
+    amount: Number | None = None
+    gross_amount: Number | None = None
+    quantity: Number | None = None
+    unit_price: Number | None = None
+    tax_rate: Unsigned | None = None
+    product_id: Id | None = None
+    tax_type: Text | None = None
+    tax_category_code: Text | None = None
+    tax_exemption_reason: Text | None = None
+    period: Period | None = None
+    metadata: Metadata | None = None
+
+    @model_validator(mode="after")
+    def _has_one_measure(self) -> Self:
+        measures = sum(x is not None for x in (self.amount, self.gross_amount, self.quantity))
+        if measures > 1:
+            raise ValueError("give only one of amount, gross_amount and quantity")
+        if self.invoice_line_id:
+            if self.unit_price is not None:
+                raise ValueError("unit_price is for custom lines; an invoice line has its own")
+        elif not self.description:
+            raise ValueError("give invoice_line_id, or a description for a custom line")
+        elif not measures or (self.quantity is None) != (self.unit_price is None):
+            raise ValueError("a custom line needs amount, gross_amount, or quantity and unit_price")
+        return self
+
+
+class NoteFields(MakesNote):
+    invoice_id: Id | None = None
+    customer_id: Id | None = None
+    currency: CurrencyCode | None = None
+    entity: Id | None = None
+    customer: Party | None = None
+    # An empty list is refused: taken as "no lines", it would credit the whole invoice.
+    lines: list[RequestedLine] | None = Field(None, min_length=1, max_length=MAX_LINES)
+    total: Number | None = None
+    outcome: Outcome | None = None
+    payment_id: Id | None = None
+    payment_method_id: Id | None = None
+    reverses: Id | None = None
+
+
+class CreateNote(NoteFields):
+    reason: Reason
+    draft: Flag = False
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.lines and self.total is not None:
+            raise ValueError("give lines or total, not both")
+        refunds = self.outcome == "refund" or (
+            isinstance(self.outcome, Split) and self.outcome.refund is not None
+        )
+        if (self.payment_id or self.payment_method_id) and not refunds:
+            raise ValueError("payment_id and payment_method_id need an outcome that refunds")
+        if self.reverses:
+            if self.reason != "other" or self.lines or self.outcome not in (None, "auto"):
+                raise ValueError("a debit note takes reason 'other', and no lines or outcome")
+        elif not self.invoice_id:
+            if not (self.customer_id and self.currency):
+                raise ValueError("give invoice_id, or customer_id and currency")
+            if not self.lines and self.total is None:
+                raise ValueError("a standalone note needs lines or total")
+            if any(line.invoice_line_id for line in self.lines or ()):
+                raise ValueError("invoice_line_id needs invoice_id")
+        return self
+
+
+class ImportNote(CreateNote):
+    number: Id
+    issued_at: Time
+    amount_remaining: Unsigned | None = None
+    provider_refund_ids: list[Id] = Field(default=[], max_length=MAX_PAYMENTS)
+
+    @model_validator(mode="after")
+    def _was_issued(self) -> Self:
+        if self.draft:
+            raise ValueError("an imported note cannot be a draft")
+        return self
+
+
+class EditNote(NoteFields):
+    credit_note_id: Id
+    reason: Reason | None = None
+
+
+class NamesNote(Data):
+    credit_note_id: Id
+
+
+class IssueNote(NamesNote):
+    pass
+
+
+class ApplyNote(NamesNote):
+    invoice_id: Id
+    amount: Number | None = None
+
+
+class PayOutNote(NamesNote):
+    amount: Number | None = None
+
+
+class VoidNote(NamesNote):
+    pass
+
+
+class ResolveRefund(NamesNote):
+    action: Annotated[Literal["retry", "credit_balance", "out_of_band"], AnyCase]

@@ -1,0 +1,225 @@
+"""The value types that message models share."""
+
+import re
+from datetime import UTC, datetime
+from decimal import Decimal
+from typing import Annotated, Any, Literal, Self
+from zoneinfo import ZoneInfo
+
+from pydantic import (
+    AfterValidator,
+    AliasChoices,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    StringConstraints,
+    WithJsonSchema,
+    model_validator,
+)
+
+from ..limits import MAX_DECIMALS, MAX_ID_LENGTH, MAX_TEXT_LENGTH, MAX_WHOLE_DIGITS
+from ..money import DIGITS, plain
+
+_USUAL_DECIMAL = re.compile(
+    rf"[+-]?[0-9]{{1,{MAX_WHOLE_DIGITS}}}(\.[0-9]{{1,{MAX_DECIMALS}}})?", re.ASCII
+)
+_ANY_DECIMAL = re.compile(r"[+-]?([0-9]{1,60}(\.[0-9]{0,60})?|\.[0-9]{1,60})", re.ASCII)
+_RFC_3339 = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:\d\d)", re.ASCII)
+_REASON_ALIASES = {"duplicated_charge": "duplicate", "fraudulent_charge": "fraudulent"}
+
+
+class Model(BaseModel):
+    """Unknown fields are refused, since a misspelt one could move money elsewhere."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+
+def _decimal(value: object) -> Decimal:
+    if isinstance(value, str) and _USUAL_DECIMAL.fullmatch(value):
+        return Decimal(value)
+    if isinstance(value, float):
+        raise ValueError("a float is not exact; give a string or a Decimal")
+    written = isinstance(value, str) and _ANY_DECIMAL.fullmatch(value)
+    if not (written or type(value) is int or (isinstance(value, Decimal) and value.is_finite())):
+        raise ValueError(f'{str(value)[:40]!r} is not a decimal number such as "1234.50"')
+    number = Decimal(value)  # type: ignore[arg-type]
+    if not number:
+        return Decimal(0)
+    if number.adjusted() >= MAX_WHOLE_DIGITS:
+        raise ValueError(f"has more than {MAX_WHOLE_DIGITS} digits before the decimal point")
+    if number.adjusted() < -MAX_DECIMALS or len(plain(number).partition(".")[2]) > MAX_DECIMALS:
+        raise ValueError(f"has more than {MAX_DECIMALS} decimals")
+    return number
+
+
+def _not_negative(value: Decimal) -> Decimal:
+    if value < 0:
+        raise ValueError("cannot be negative")
+    return value
+
+
+def _positive(value: Decimal) -> Decimal:
+    if value <= 0:
+        raise ValueError("must be more than zero")
+    return value
+
+
+def _time(value: object) -> datetime:
+    if isinstance(value, str) and _RFC_3339.fullmatch(value.upper()):
+        value = datetime.fromisoformat(value.upper())
+    if not isinstance(value, datetime) or value.tzinfo is None:
+        raise ValueError('must be an RFC 3339 time with an offset, such as "2026-05-07T10:14:00Z"')
+    # The margin lets any time be shown in any zone.
+    if not 1900 <= value.year <= 9998:
+        raise ValueError("must lie in the years 1900 to 9998")
+    return value.astimezone(UTC)
+
+
+def _currency(value: str) -> str:
+    if value.upper() not in DIGITS:
+        raise ValueError(f"{value[:40]!r} is not an ISO 4217 currency with minor units")
+    return value.upper()
+
+
+def _zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise ValueError(f"{name!r} is not an IANA time zone such as 'Europe/Paris'") from None
+    return name
+
+
+def _lower(value: object) -> object:
+    return value.lower() if isinstance(value, str) else value
+
+
+def _reason(value: object) -> object:
+    return _REASON_ALIASES.get(value.lower(), value.lower()) if isinstance(value, str) else value
+
+
+AnyCase = BeforeValidator(_lower)
+Id = Annotated[str, StringConstraints(strict=True, min_length=1, max_length=MAX_ID_LENGTH)]
+Text = Annotated[str, StringConstraints(strict=True, max_length=MAX_TEXT_LENGTH)]
+Flag = Annotated[bool, Field(strict=True)]
+Number = Annotated[
+    Decimal,
+    PlainValidator(_decimal),
+    PlainSerializer(plain),
+    WithJsonSchema({"type": ["string", "number"], "examples": ["26.80"]}),
+]
+Unsigned = Annotated[Number, AfterValidator(_not_negative)]
+Positive = Annotated[Number, AfterValidator(_positive)]
+Time = Annotated[
+    datetime,
+    PlainValidator(_time),
+    PlainSerializer(datetime.isoformat),
+    WithJsonSchema({"type": "string", "format": "date-time"}),
+]
+CurrencyCode = Annotated[Id, AfterValidator(_currency)]
+TimeZone = Annotated[Id, AfterValidator(_zone)]
+ProviderName = Annotated[Id, AfterValidator(str.lower)]
+Status = Annotated[Literal["pending", "succeeded", "failed"], AnyCase]
+Metadata = dict[str, Any]
+
+Reason = Annotated[
+    Literal[
+        "duplicate",
+        "fraudulent",
+        "order_change",
+        "order_cancellation",
+        "product_unsatisfactory",
+        "service_unsatisfactory",
+        "service_outage",
+        "waiver",
+        "refund",
+        "void",
+        "billing_error",
+        "overpayment",
+        "cancellation",
+        "downgrade",
+        "item_removal",
+        "promotional_credit",
+        "goodwill",
+        "other",
+    ],
+    BeforeValidator(_reason),
+]
+
+
+class Data(Model):
+    """The `data` of a message."""
+
+    metadata: Metadata | None = None
+
+
+class Period(Model):
+    start: Time
+    end: Time
+
+    @model_validator(mode="after")
+    def _runs_forward(self) -> Self:
+        if self.end <= self.start:
+            raise ValueError("end must come after start")
+        return self
+
+
+class Address(Model):
+    line1: Text | None = Field(None, validation_alias=AliasChoices("line1", "street"))
+    line2: Text | None = None
+    line3: Text | None = None
+    city: Text | None = None
+    postal_code: Text | None = None
+    region: Text | None = Field(None, validation_alias=AliasChoices("region", "state"))
+    country: Text | None = None
+
+
+def _address(value: object) -> object:
+    return {"line1": value} if isinstance(value, str) else value
+
+
+class Party(Model):
+    name: Text | None = None
+    trading_name: Text | None = None
+    address: Annotated[Address, BeforeValidator(_address)] | None = None
+    tax_id: Text | None = None
+    # A tax registration other than VAT, such as a German Steuernummer.
+    tax_registration: Text | None = None
+    legal_id: Text | None = None
+    identifier: Text | None = None
+    identifier_scheme: Text | None = None
+    endpoint: Text | None = None
+    endpoint_scheme: Text | None = None
+    email: Text | None = None
+    locale: Id | None = None
+
+
+class Split(Model):
+    """An outcome in parts. What they leave of the total was settled out of band."""
+
+    applied_to_invoice: Number | None = None
+    refund: Number | None = None
+    credit_balance: Number | None = None
+    hold: Number | None = None
+    out_of_band: Number | None = None
+    link_refund: Id | None = None
+
+
+OUTCOMES = ("auto", "applied_to_invoice", "refund", "credit_balance", "hold", "out_of_band")
+
+
+def _outcome(value: object) -> str | Split:
+    if isinstance(value, dict | Split):
+        split = Split.model_validate(value)
+        if not split.model_dump(exclude_none=True):
+            raise ValueError("a split must name at least one part")
+        return split
+    if isinstance(value, str) and value.lower() in OUTCOMES:
+        return value.lower()
+    raise ValueError(f"must be one of {', '.join(OUTCOMES)}, or an object of amounts")
+
+
+# Checked ahead of the union, so that an error names the field and not each alternative.
+Outcome = Annotated[str | Split, BeforeValidator(_outcome)]

@@ -1,0 +1,99 @@
+"""Integer minor units, and the two ways in which exact ratios become whole ones."""
+
+from collections.abc import Sequence
+from decimal import Decimal
+from fractions import Fraction
+
+from iso4217 import Currency
+
+from .limits import MAX_MINOR
+from .refusals import invalid
+
+# Withdrawn from ISO 4217, but invoices in them can still need a credit note.
+_WITHDRAWN = dict.fromkeys(("ANG", "BGN", "CUC", "HRK", "SLL", "ZWL"), 2)
+
+DIGITS: dict[str, int] = _WITHDRAWN | {
+    currency.code: currency.exponent for currency in Currency if currency.exponent is not None
+}
+
+
+def to_minor(amount: Decimal, currency: str, field: str) -> int:
+    """Convert exactly, or refuse naming `field`. Nothing is ever rounded on the way in."""
+    numerator, denominator = amount.as_integer_ratio()
+    minor, excess = divmod(numerator * int(10 ** DIGITS[currency]), denominator)
+    if excess:
+        raise invalid(field, f"{amount:f} has more decimals than {currency}'s {DIGITS[currency]}")
+    return within_limit(minor, currency, field)
+
+
+def within_limit(minor: int, currency: str, field: str) -> int:
+    if abs(minor) > MAX_MINOR:
+        raise invalid(field, f"is beyond the limit of {show(MAX_MINOR, currency)}")
+    return minor
+
+
+def to_major(minor: int, currency: str) -> str:
+    digits = DIGITS[currency]
+    if not digits:
+        return str(minor)
+    padded = str(abs(minor)).rjust(digits + 1, "0")
+    return f"{'-' if minor < 0 else ''}{padded[:-digits]}.{padded[-digits:]}"
+
+
+def show(minor: int, currency: str) -> str:
+    return f"{to_major(minor, currency)} {currency}"
+
+
+def plain(number: Decimal) -> str:
+    """One spelling for each value: no exponent and no trailing zeros."""
+    text = f"{number:f}"
+    text = text.rstrip("0").rstrip(".") if "." in text else text
+    return "0" if text == "-0" else text
+
+
+def share(amount: int, part: int, whole: int) -> int:
+    """`amount * part / whole`, with halves rounded away from zero."""
+    numerator = amount * part
+    rounded = (2 * abs(numerator) + abs(whole)) // (2 * abs(whole))
+    return -rounded if (numerator < 0) != (whole < 0) else rounded
+
+
+def half_up(exact: Fraction) -> int:
+    return share(exact.numerator, 1, exact.denominator)
+
+
+def clamp(value: int, bound: int) -> int:
+    """The number nearest to `value` from zero to `bound`, which may be negative."""
+    return max(0, min(value, bound)) if bound >= 0 else min(0, max(value, bound))
+
+
+def spread(amount: int, weights: Sequence[int]) -> list[int]:
+    """Share `amount` pro rata by largest remainder. The weights' sum must be positive."""
+    whole = sum(weights)
+    if not amount:
+        return [0] * len(weights)
+    parts = [divmod(amount * weight, whole) for weight in weights]
+    shares = [floor for floor, _ in parts]
+    missing = amount - sum(shares)
+    if missing:
+        # The sort is stable, so ties go to the earlier place.
+        for index in sorted(range(len(parts)), key=lambda index: -parts[index][1])[:missing]:
+            shares[index] += 1
+    return shares
+
+
+def apportion(total: int, exact: Sequence[Fraction]) -> list[int]:
+    """Round each exact value down, then hand out what `total` still lacks by largest remainder.
+
+    A stated total may lie outside the sum's rounding; the difference is then shared evenly.
+    """
+    shares = [value.numerator // value.denominator for value in exact]
+    missing = total - sum(shares)
+    if not missing:
+        return shares
+    takers = [index for index, value in enumerate(exact) if value] or list(range(len(exact)))
+    takers.sort(key=lambda index: shares[index] - exact[index])
+    each, extra = divmod(missing, len(takers))
+    for rank, index in enumerate(takers):
+        shares[index] += each + (rank < extra)
+    return shares

@@ -1,0 +1,1 @@
+"""Actors, intake, the sweeper, settings and the command line."""
