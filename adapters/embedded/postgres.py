@@ -18,6 +18,7 @@ from .programs import Requirement, find_or_install
 from .server import Notify
 
 OLDEST_MAJOR = 14
+DEBIAN_VERSIONS = Path("/usr/lib/postgresql")
 ROLE = "creditnotes"
 PORT = 5432  # Only part of the socket's name.
 SOCKET_NAME = f".s.PGSQL.{PORT}"
@@ -47,7 +48,7 @@ class Postgres:
         if account is not None and sys.platform != "linux":
             raise EmbeddedError("PostgreSQL does not run as root. Run as a normal user.")
         major = _major_of_data(folder.data)
-        debian_dirs = sorted(Path("/usr/lib/postgresql").glob("*/bin"), reverse=True)
+        debian_dirs = sorted(DEBIAN_VERSIONS.glob("*/bin"), reverse=True)
         program = find_or_install(_requirement(major, account), notify, debian_dirs)
         if major is None and not folder.temporary:
             notify(f"Creating a database in {folder.path}")
