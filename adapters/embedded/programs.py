@@ -61,14 +61,17 @@ def _is_open_to_others(path: Path) -> bool:
 
 
 def _make_open_folder(path: Path) -> None:
-    """Whatever the umask, as another account may have to run the programs inside."""
+    """Whatever the umask, as another account has to run the programs inside."""
     for missing in reversed([p for p in (path, *path.parents) if not p.exists()]):
         missing.mkdir(exist_ok=True)
         missing.chmod(0o755)
 
 
 def _install_once(requirement: Requirement, prefix: Path, notify: Notify) -> None:
-    _make_open_folder(prefix.parent)
+    if requirement.account is None:
+        prefix.parent.mkdir(parents=True, exist_ok=True)
+    else:
+        _make_open_folder(prefix.parent)
     with FileLock(prefix.with_name(f"{prefix.name}.lock")) as lock:
         if not lock.try_acquire():
             notify(f"Waiting for another process to install {requirement.title}")
