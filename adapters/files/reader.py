@@ -1,0 +1,88 @@
+"""Opening a file and handing it to the reader that its content calls for."""
+
+import errno
+import os
+import stat
+import sys
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from itertools import chain
+from pathlib import Path
+from typing import BinaryIO
+
+from ...domain.incoming import Incoming
+from ...domain.jsontext import storable
+from .cursor import Cursor
+from .decoding import decode_chunks, detect_encoding
+from .faults import MAX_EXCERPT_BYTES, origin
+from .formats import ACCEPTED, foreign_format, is_xml, read_head
+from .jsonstream import read_json
+from .ubl import read_ubl
+
+_STANDARD_INPUT = Path("-")
+_CHUNK_BYTES = 64 * 1024
+# A name such as /dev/fd/63 says nothing about the invoice that comes through it.
+_DESCRIPTOR_FOLDERS = (Path("/dev"), Path("/dev/fd"), Path("/proc/self/fd"))
+
+
+class UnreadableFile(Exception):
+    """The file cannot be opened at all."""
+
+
+def check_readable(path: Path) -> None:
+    """Raise `UnreadableFile` unless `path` can be opened. A pipe is left untouched."""
+    try:
+        if path != _STANDARD_INPUT and stat.S_ISFIFO(path.stat().st_mode):
+            # Opening a pipe waits for its writer, and closing it again would end that writer.
+            if not os.access(path, os.R_OK):
+                raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+            return
+    except (OSError, ValueError) as error:
+        raise _unreadable(path, error) from None
+    with _open(path):
+        return
+
+
+def read_messages(path: Path) -> Iterator[Incoming]:
+    """Each message of the file, in order. Bad content comes out as a fault, never an exception."""
+    name = "standard input" if path == _STANDARD_INPUT else storable(path.name)
+    nameless = path == _STANDARD_INPUT or path.parent in _DESCRIPTOR_FOLDERS
+    with _open(path) as stream:
+        # read1 returns what a pipe holds now, where read would wait for a full chunk.
+        chunks = iter(partial(getattr(stream, "read1", stream.read), _CHUNK_BYTES), b"")
+        try:
+            yield from _read(chunks, name, None if nameless else storable(path.stem))
+        except OSError as error:
+            yield Incoming(b"", name, f"the rest of the file cannot be read: {_cause(error)}")
+
+
+def _read(chunks: Iterator[bytes], name: str, stem: str | None) -> Iterator[Incoming]:
+    head = read_head(chunks)
+    content = chain([head], chunks)
+    if is_xml(head):
+        yield read_ubl(content, name, stem)
+    elif kind := foreign_format(head):
+        yield Incoming(head[:MAX_EXCERPT_BYTES], origin(name, 1), f"the file is {kind}; {ACCEPTED}")
+    else:
+        encoding = detect_encoding(head)
+        yield from read_json(Cursor(decode_chunks(content, encoding)), name, encoding)
+
+
+def _open(path: Path) -> AbstractContextManager[BinaryIO]:
+    if path == _STANDARD_INPUT:
+        if sys.stdin is None:
+            raise UnreadableFile("cannot read standard input: it is closed")
+        return nullcontext(sys.stdin.buffer)
+    try:
+        return path.open("rb")
+    except (OSError, ValueError) as error:
+        raise _unreadable(path, error) from None
+
+
+def _unreadable(path: Path, error: Exception) -> UnreadableFile:
+    return UnreadableFile(storable(f"cannot read {path}: {_cause(error)}"))
+
+
+def _cause(error: Exception) -> str:
+    return getattr(error, "strerror", None) or str(error)

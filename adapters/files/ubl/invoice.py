@@ -1,0 +1,88 @@
+"""The `data` of the `invoice.finalized` message for a UBL Invoice."""
+
+import hashlib
+
+from ....domain.limits import MAX_ID_LENGTH
+from ....domain.money import show, to_major
+from .dates import midnight, period_of
+from .exchange import tax_currency_fields
+from .items import line_fields, read_items
+from .node import Fields, Node, present
+from .parties import delivery_fields, party_fields
+from .taxes import share_tax
+
+# The UNTDID 1001 codes under which a document's positive amounts are a credit.
+_CREDIT_NOTE_TYPES = {"83", "261", "262", "296", "308", "381", "396", "420", "458", "532"}
+
+
+def invoice_data(invoice: Node, invoice_id: str) -> Fields:
+    kind = invoice.optional("cbc:InvoiceTypeCode")
+    if kind and kind.value in _CREDIT_NOTE_TYPES:
+        raise kind.fault(f"{kind.value} marks a credit note; record it with credit_note.import")
+    currency = invoice.required("cbc:DocumentCurrencyCode").currency()
+    items = read_items(invoice, currency)
+    tax_minor = share_tax(invoice, items, currency)
+
+    totals = invoice.required("cac:LegalMonetaryTotal")
+    inclusive_minor = totals.required("cbc:TaxInclusiveAmount").minor(currency)
+    rounding = totals.optional("cbc:PayableRoundingAmount")
+    rounding_minor = rounding.minor(currency) if rounding else 0
+    total_minor = inclusive_minor + rounding_minor
+
+    buyer = invoice.required("cac:AccountingCustomerParty")
+    customer = party_fields(buyer.first("cac:Party"))
+    issued = invoice.optional("cbc:IssueDate")
+    data = present(
+        id=invoice_id,
+        number=invoice.required("cbc:ID").value,
+        customer_id=_customer_id(buyer, customer),
+        currency=currency,
+        issued_at=issued and midnight(issued.day()),
+        customer=customer,
+        seller=party_fields(invoice.first("cac:AccountingSupplierParty/cac:Party")),
+        tax_representative=party_fields(invoice.first("cac:TaxRepresentativeParty")),
+        delivery=delivery_fields(invoice.first("cac:Delivery")),
+        period=period_of(invoice),
+        order_reference=invoice.text("cac:OrderReference/cbc:ID"),
+        buyer_reference=invoice.text("cbc:BuyerReference"),
+        lines=line_fields(items, currency, has_rounding=bool(rounding_minor)),
+        rounding=rounding_minor and to_major(rounding_minor, currency),
+        total=to_major(total_minor, currency),
+    )
+    if total_minor < 0 or sum(item.net_minor for item in items) + tax_minor != inclusive_minor:
+        # The domain refuses these with the real reason, which a fault in the rest would hide.
+        return data
+    payments = _payments(totals, invoice_id, currency, total_minor)
+    return data | present(payments=payments) | tax_currency_fields(invoice, currency, tax_minor)
+
+
+def _customer_id(buyer: Node, customer: Fields) -> str:
+    customer_id: str | None = customer.get("identifier") or customer.get("name")
+    if not customer_id:
+        raise buyer.fault("the buyer needs a PartyIdentification/ID or a name")
+    return customer_id
+
+
+def _payments(totals: Node, invoice_id: str, currency: str, total_minor: int) -> list[Fields]:
+    prepaid = totals.optional("cbc:PrepaidAmount")
+    prepaid_minor = prepaid.minor(currency) if prepaid else 0
+    if prepaid and prepaid_minor < 0:
+        raise prepaid.fault("cannot be negative on an invoice whose total is not")
+    payable = totals.optional("cbc:PayableAmount")
+    if payable and payable.minor(currency) != total_minor - prepaid_minor:
+        raise payable.fault(
+            f"is {payable.value}, but TaxInclusiveAmount with rounding, less PrepaidAmount, "
+            f"is {show(total_minor - prepaid_minor, currency)}"
+        )
+    if not prepaid_minor:
+        return []
+    amount = to_major(prepaid_minor, currency)
+    return [{"id": _payment_id(invoice_id), "amount": amount, "provider": "manual"}]
+
+
+def _payment_id(invoice_id: str) -> str:
+    """Payment ids are global, so this one is made from the invoice's."""
+    payment_id = f"{invoice_id}-prepaid"
+    if len(payment_id) > MAX_ID_LENGTH:
+        return f"{hashlib.sha256(invoice_id.encode()).hexdigest()}-prepaid"
+    return payment_id

@@ -1,0 +1,112 @@
+"""Sharing the tax that the invoice states among the items that bear it."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from decimal import Decimal
+from fractions import Fraction
+from typing import NamedTuple
+
+from ....domain.money import apportion, plain, show, to_major
+from .items import Item
+from .node import Fields, Node, present
+
+
+class _Key(NamedTuple):
+    category: str
+    rate: Decimal
+
+    def __str__(self) -> str:
+        return f"category {self.category[:40] or '(none)'} at {plain(self.rate)}%"
+
+
+@dataclass(slots=True)
+class _Group:
+    """One row of the tax breakdown."""
+
+    category: Node
+    tax_minor: int = 0
+    members: list[tuple[Item, Node]] = field(default_factory=list)
+
+
+def share_tax(invoice: Node, items: list[Item], currency: str) -> int:
+    """Give each item its taxes, add an item for tax that has none, and return the whole tax."""
+    groups = _breakdown(invoice, currency)
+    _join(items, groups)
+    for key, group in groups.items():
+        if not group.members and group.tax_minor:
+            bearer = Item(group.category, "tax", 0, {"description": f"Tax, {key}"}, [])
+            items.append(bearer)
+            group.members.append((bearer, group.category))
+        exact = [item.net_minor * Fraction(key.rate) / 100 for item, _ in group.members]
+        shares = apportion(group.tax_minor, exact)
+        for (item, category), share in zip(group.members, shares, strict=True):
+            item.taxes.append(_tax_fields(key, to_major(share, currency), category, group.category))
+    return sum(group.tax_minor for group in groups.values())
+
+
+def _breakdown(invoice: Node, currency: str) -> dict[_Key, _Group]:
+    total = _tax_total(invoice, currency)
+    if not total:
+        return {}
+    groups: dict[_Key, _Group] = {}
+    for subtotal in total.all("cac:TaxSubtotal"):
+        category = subtotal.required("cac:TaxCategory")
+        group = groups.setdefault(_key(category, subtotal), _Group(category))
+        group.tax_minor += subtotal.required("cbc:TaxAmount").minor(currency)
+    stated = total.required("cbc:TaxAmount")
+    summed = sum(group.tax_minor for group in groups.values())
+    if stated.minor(currency) != summed:
+        raise stated.fault(
+            f"is {stated.value}, but its TaxSubtotals sum to {show(summed, currency)}"
+        )
+    return groups
+
+
+def _tax_total(invoice: Node, currency: str) -> Node | None:
+    """The total in the document's currency. Another only restates it, and is never added."""
+    totals = invoice.all("cac:TaxTotal")
+    ours = [total for total in totals if total.required("cbc:TaxAmount").is_in(currency)]
+    if totals and not ours:
+        raise totals[0].fault(f"none is in the document's currency, {currency}")
+    return max(ours, key=lambda total: bool(total.first("cac:TaxSubtotal")), default=None)
+
+
+def _join(items: list[Item], groups: dict[_Key, _Group]) -> None:
+    if len(groups) == 1 and not any(item.categories for item in items):
+        # Nothing says otherwise, so the only group covers the whole invoice.
+        (group,) = groups.values()
+        group.members = [(item, group.category) for item in items]
+        return
+    members: defaultdict[_Key, list[tuple[Item, Node]]] = defaultdict(list)
+    for item in items:
+        for category in item.categories:
+            members[_key(category)].append((item, category))
+    for key, bearers in members.items():
+        category = bearers[0][1]
+        base_minor = sum(item.net_minor for item, _ in bearers)
+        if key not in groups and key.rate and base_minor:
+            raise category.fault(f"the TaxTotal has no TaxSubtotal for {key}")
+        groups.setdefault(key, _Group(category)).members = bearers
+
+
+def _key(category: Node, subtotal: Node | None = None) -> _Key:
+    percent = category.optional("cbc:Percent") or (subtotal and subtotal.optional("cbc:Percent"))
+    if percent and percent.number() < 0:
+        raise percent.fault("cannot be negative")
+    return _Key(
+        (category.text("cbc:ID") or "").upper(), percent.number() if percent else Decimal(0)
+    )
+
+
+def _tax_fields(key: _Key, amount: str, own: Node, stated: Node) -> Fields:
+    def either(path: str) -> str | None:
+        return own.text(path) or stated.text(path)
+
+    return present(
+        rate=plain(key.rate),
+        amount=amount,
+        type=either("cac:TaxScheme/cbc:ID"),
+        category=key.category,
+        exemption_reason=either("cbc:TaxExemptionReason"),
+        exemption_reason_code=either("cbc:TaxExemptionReasonCode"),
+    )
