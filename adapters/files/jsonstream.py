@@ -18,6 +18,7 @@ _FILLER = re.compile(f"[{BYTE_ORDER_MARK}\x1a\x1e]+")
 _LOOK_AHEAD = 1024
 # A stray closing brace leaves a well-formed fragment, which only what follows it gives away.
 _AFTER_MESSAGE = re.compile(f"[ \t{BYTE_ORDER_MARK}\x1a\x1e]*(\n|\\{{|\\Z)")
+_LEFTOVER = re.compile(r'\s*[}\],"]')
 _COMMA_AFTER_MESSAGE = re.compile(r"[ \t]*,(?=\s*(\{|\Z))")
 _AFTER_ELEMENT = re.compile(r'\s*(\{|\]|\Z|,(?!\s*"[^"\n]*"\s*:))')
 
@@ -42,7 +43,7 @@ class _Splitter:
     def _message(self, first: str) -> Incoming:
         if first == "{" and (text := peek_value(self.cursor)):
             rest = self._rest_of_line(text)
-            if _AFTER_MESSAGE.match(rest):
+            if _AFTER_MESSAGE.match(rest) and not self._is_closed_early(text):
                 return self._take(text)
             if (comma := _COMMA_AFTER_MESSAGE.match(rest)) and is_whole_message(text):
                 message = self._take(text)
@@ -92,6 +93,10 @@ class _Splitter:
             self.cursor.column = column
             self.cursor.skip(_SPACE)
         return first
+
+    def _is_closed_early(self, text: str) -> bool:
+        """Whether a message of several lines goes on past its apparent end."""
+        return "\n" in text and bool(_LEFTOVER.match(self._following(text)))
 
     def _rest_of_line(self, text: str) -> str:
         """What follows `text`. A line end right after it is enough, so a pipe keeps flowing."""

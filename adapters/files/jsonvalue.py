@@ -55,10 +55,7 @@ def syntax_fault(text: str, line: int, column: int) -> str:
             return _TOO_LARGE
         if error.pos >= len(text):
             return "not valid JSON: the message ends before all its brackets are closed"
-        cause = error.msg.removesuffix(" at").removesuffix(" starting")
-        if text[error.pos] == "\n":
-            cause = "Unterminated string"
-        return f"not valid JSON at {place(text, error.pos, line, column)}: {cause}"
+        return f"not valid JSON at {place(text, error.pos, line, column)}: {_cause(error)}"
     if len(text) > MAX_MESSAGE_BYTES:
         return _TOO_LARGE
     return "a message is a JSON object with id, type and data"
@@ -69,6 +66,24 @@ def place(text: str, offset: int, line: int, column: int) -> str:
     if line_ends := text.count("\n", 0, offset):
         column = -text.rfind("\n", 0, offset) - 1
     return f"line {line + line_ends}, column {column + offset + 1}"
+
+
+def _cause(error: json.JSONDecodeError) -> str:
+    """The parser's reason, or a plainer one for the usual slips of hand-written JSON."""
+    before, rest = error.doc[: error.pos].rstrip(), error.doc[error.pos :]
+    if rest.startswith("\n"):
+        return "the text has no closing quote on its line"
+    if rest.startswith(("//", "/*", "#")):
+        return "JSON has no comments; remove this one"
+    if rest.startswith("```"):
+        return "this is a Markdown fence; remove it"
+    if rest.startswith(("'", "\u201c", "\u201d")):
+        return "JSON takes straight double quotes"
+    if rest.startswith(("}", "]")) and before.endswith(","):
+        return "a comma cannot come before a closing bracket; remove it"
+    if error.msg == "Extra data":
+        return "more follows the end of the value; look for a bracket too many or too few"
+    return error.msg.removesuffix(" at").removesuffix(" starting")
 
 
 def _ran_out(error: json.JSONDecodeError) -> bool:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ...domain.incoming import Incoming
-from ...domain.jsontext import storable
+from ...domain.jsontext import is_storable, storable
 from .cursor import Cursor
 from .decoding import decode_chunks, detect_encoding
 from .faults import MAX_EXCERPT_BYTES, origin
@@ -46,13 +46,13 @@ def check_readable(path: Path) -> None:
 
 def read_messages(path: Path) -> Iterator[Incoming]:
     """Each message of the file, in order. Bad content comes out as a fault, never an exception."""
-    name = "standard input" if path == _STANDARD_INPUT else storable(path.name)
+    name = "standard input" if path == _STANDARD_INPUT else _readable(path.name)
     nameless = path == _STANDARD_INPUT or path.parent in _DESCRIPTOR_FOLDERS
     with _open(path) as stream:
         # read1 returns what a pipe holds now, where read would wait for a full chunk.
         chunks = iter(partial(getattr(stream, "read1", stream.read), _CHUNK_BYTES), b"")
         try:
-            yield from _read(chunks, name, None if nameless else storable(path.stem))
+            yield from _read(chunks, name, None if nameless else _readable(path.stem))
         except OSError as error:
             yield Incoming(b"", name, f"the rest of the file cannot be read: {_cause(error)}")
 
@@ -67,6 +67,13 @@ def _read(chunks: Iterator[bytes], name: str, stem: str | None) -> Iterator[Inco
     else:
         encoding = detect_encoding(head)
         yield from read_json(Cursor(decode_chunks(content, encoding)), name, encoding)
+
+
+def _readable(name: str) -> str:
+    """A file name as storable text. UTF-8 is tried too, so an ASCII locale changes no id."""
+    if is_storable(name):
+        return name
+    return storable(os.fsencode(name).decode(errors="surrogateescape"))
 
 
 def _open(path: Path) -> AbstractContextManager[BinaryIO]:

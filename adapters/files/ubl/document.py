@@ -52,7 +52,8 @@ def parse_invoice(content: bytearray) -> Node:
     try:
         return Node(_parse(text))
     except etree.XMLSyntaxError as error:
-        raise UblFault(error.lineno or 1, f"not well-formed XML: {error.msg[:300]}") from None
+        cause = error.msg[:300].replace("\n", "")
+        raise UblFault(error.lineno or 1, f"not well-formed XML: {cause}") from None
 
 
 def _decode(content: bytearray) -> str:
@@ -102,7 +103,8 @@ def _parse(text: str) -> etree._Element:
     parser = etree.XMLPullParser(
         events=("start", "end"),
         encoding="utf-8",
-        resolve_entities=False,
+        # Without a DOCTYPE no entity exists. False would make lxml hide the error for &nbsp;.
+        resolve_entities="internal",  # type: ignore[arg-type]
         load_dtd=False,
         no_network=True,
         huge_tree=True,
