@@ -1,7 +1,7 @@
 """Reading a CloudEvents envelope into a typed message, or into the reason why not."""
 
 import difflib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pydantic import ValidationError
@@ -50,6 +50,17 @@ def read_envelope(raw: bytes) -> Envelope:
     except Refused as refusal:
         return Envelope(message_id, source, kind, digest, None, refusal, preview)
     return Envelope(message_id, source, kind, digest, data, None, preview)
+
+
+def reread_envelope(stored: Envelope, body: bytes | None, refusal: Refused | None) -> Envelope:
+    """Complete the envelope of a stored message, whose text intake has already checked."""
+    if refusal or body is None:
+        return replace(stored, refusal=refusal)
+    try:
+        return replace(stored, data=read_data(stored.type or "", jsontext.reread(body)["data"]))
+    except Refused as error:
+        # Only a release that knows more than this one can have accepted it.
+        raise ValueError(f"this release cannot read the message: {error.detail}") from None
 
 
 def read_data(kind: str, data: object) -> Data:

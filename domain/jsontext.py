@@ -35,6 +35,11 @@ def loads(text: str | bytes) -> Any:
     return _decoder.decode(text)
 
 
+def reread(raw: bytes) -> Any:
+    """Read what `read_untrusted` has passed, which may have a byte-order mark or be UTF-16."""
+    return json.loads(raw, parse_float=Decimal)
+
+
 def storable(text: str) -> str:
     """`text` with what PostgreSQL cannot hold spelled as escapes, for use in reports."""
     return _UNSTORABLE.sub(lambda match: f"\\u{ord(match[0]):04x}", text)

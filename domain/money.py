@@ -26,6 +26,10 @@ def to_minor(amount: Decimal, currency: str, field: str) -> int:
     return within_limit(minor, currency, field)
 
 
+def optional_minor(amount: Decimal | None, currency: str, field: str) -> int:
+    return 0 if amount is None else to_minor(amount, currency, field)
+
+
 def within_limit(minor: int, currency: str, field: str) -> int:
     if abs(minor) > MAX_MINOR:
         raise invalid(field, f"is beyond the limit of {show(MAX_MINOR, currency)}")

@@ -20,7 +20,8 @@ SETTINGS = {
     "unixsocket": SOCKET_NAME,
     "unixsocketperm": "700",
     "appendonly": "yes",
-    "appendfsync": "always",
+    # Only wakes and entries that are not accepted yet live here, and senders resend those.
+    "appendfsync": "everysec",
     # Unlike a snapshot, a file of plain commands can be read by an older Redis.
     "aof-use-rdb-preamble": "no",
     "save": "",

@@ -215,7 +215,7 @@ class UsageLate(MakesNote):
         return self.new_invoice_id or (self.replacement.id if self.replacement else None)
 
 
-class ProviderRefundUpdated(Data):
+class ProviderRefundUpdated(MakesNote):
     provider: ProviderName
     payment_reference: Id
     # A provider that refuses a request outright never gives the refund an id.

@@ -40,6 +40,8 @@ class Model(BaseModel):
 def _decimal(value: object) -> Decimal:
     if isinstance(value, str) and _USUAL_DECIMAL.fullmatch(value):
         return Decimal(value)
+    if value is None:
+        raise ValueError("cannot be null")
     if isinstance(value, float):
         raise ValueError("a float is not exact; give a string or a Decimal")
     written = isinstance(value, str) and _ANY_DECIMAL.fullmatch(value)
@@ -84,6 +86,12 @@ def _currency(value: str) -> str:
     return value.upper()
 
 
+def _provider(name: str) -> str:
+    if ":" in name:
+        raise ValueError("a provider's name cannot hold a colon")
+    return name.lower()
+
+
 def _zone(name: str) -> str:
     try:
         ZoneInfo(name)
@@ -120,7 +128,7 @@ Time = Annotated[
 ]
 CurrencyCode = Annotated[Id, AfterValidator(_currency)]
 TimeZone = Annotated[Id, AfterValidator(_zone)]
-ProviderName = Annotated[Id, AfterValidator(str.lower)]
+ProviderName = Annotated[Id, AfterValidator(_provider)]
 Status = Annotated[Literal["pending", "succeeded", "failed"], AnyCase]
 Metadata = dict[str, Any]
 

@@ -149,7 +149,7 @@ def test_temporary_servers_are_private_and_durable_and_leave_nothing(monkeypatch
     redis_settings = {
         "port": "0",
         "appendonly": "yes",
-        "appendfsync": "always",
+        "appendfsync": "everysec",
         "maxmemory-policy": "noeviction",
     }
     with embedded_servers(temporary=True) as servers:

@@ -1,0 +1,1 @@
+"""PostgreSQL, which holds the books and every obligation."""

@@ -1,0 +1,69 @@
+"""Messages that raised an error, and wait for a person."""
+
+from typing import Any
+
+from ...domain.refusals import MustWait
+from ...domain.replies import bare_result
+from ...domain.views import View, time_view
+from . import outbox
+from .database import Connection, clock
+from .lanes import bare_envelope
+
+
+async def park(connection: Connection, row: Any, error: str) -> bool:
+    """Park a row from `lanes.take`, unless it has been decided since. Needs the lane's lock."""
+    parked = await connection.fetchval(
+        """
+        UPDATE pending SET state = 'parked', error = $3
+        WHERE position = $1 AND customer_id = $2 AND state = 'queued' RETURNING true
+        """,
+        row["position"],
+        row["customer_id"],
+        error,
+    )
+    if not parked:
+        return False
+    detail = (
+        "this message raised an error. It holds its customer's later messages until"
+        f" `creditnotes dead-letters replay {row['position']}` or `discard {row['position']}`"
+    )
+    wait = MustWait("dead_letter", detail, "", expires=False)
+    result = bare_result(bare_envelope(row), row["origin"], wait)
+    results = [outbox.Result(row["position"], row["customer_id"], result)]
+    await outbox.record_results(connection, results, await clock(connection))
+    return True
+
+
+async def parked(connection: Connection) -> list[View]:
+    rows = await connection.fetch(
+        """
+        SELECT position, source, message_id AS id, type, customer_id, error, received_at,
+            (SELECT count(*) FROM pending AS queued WHERE state = 'queued' AND lane = letter.lane
+                AND customer_id = letter.customer_id AND customer_id <> '') AS messages_held
+        FROM pending AS letter JOIN inbox USING (position) WHERE state = 'parked' ORDER BY position
+        """
+    )
+    return [dict(row) | {"received_at": time_view(row["received_at"])} for row in rows]
+
+
+async def replay(connection: Connection, position: int) -> int | None:
+    """Queue a parked message again. Returns its lane, or None if it is not parked."""
+    lane: int | None = await connection.fetchval(
+        """
+        UPDATE pending SET state = 'queued', error = NULL
+        WHERE position = $1 AND state = 'parked' RETURNING lane
+        """,
+        position,
+    )
+    return lane
+
+
+async def discard(connection: Connection, position: int, by: str) -> int | None:
+    """As `replay`, but the message will be refused. Needs a transaction."""
+    if (lane := await replay(connection, position)) is not None:
+        await connection.execute(
+            "UPDATE inbox SET refusal_code = 'discarded', refusal_detail = $2 WHERE position = $1",
+            position,
+            f"this message raised an error and was discarded by {by}",
+        )
+    return lane

@@ -1,0 +1,98 @@
+"""A provider that moves no real money, and misbehaves as the payment's reference asks."""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import timedelta
+from typing import Any
+
+from ...domain.money import to_major
+from ...domain.views import View
+from ..postgres.database import Connection, Lock, Pool, lock, transaction
+from . import Callback, OutcomeUnknown, ProviderRefund, RefundRequest, Unavailable
+
+_FLAKY_FAILURES = 2
+
+
+class Sandbox:
+    """Its record is in the database, so that every worker meets the same provider."""
+
+    pays_other_methods = True
+    key_lifetime = timedelta.max
+
+    def __init__(self, pool: Pool, call_back: Callback) -> None:
+        self._pool = pool
+        self._call_back = call_back
+
+    async def refund(self, request: RefundRequest) -> ProviderRefund:
+        reference = request.payment_reference
+        async with transaction(self._pool) as connection:
+            status, requests = await _receive(connection, request)
+        if status is None:
+            raise Unavailable("the sandbox is unavailable")
+        if reference.startswith("lost_reply") and requests == 1:
+            raise OutcomeUnknown("the sandbox did not reply in time")
+        refund = _refund(request, status)
+        if reference.startswith(("early_callback", "late_fail")):
+            await self._call_back(request, refund)
+        if reference.startswith("late_fail") and status == "succeeded":
+            await self._pool.execute(
+                "UPDATE sandbox_refunds SET status = 'failed' WHERE key = $1", request.key
+            )
+            reason = "the bank sent the money back"
+            await self._call_back(request, replace(refund, status="failed", failure_reason=reason))
+        return refund
+
+    async def look_up(self, request: RefundRequest) -> ProviderRefund | None:
+        status = await self._pool.fetchval(
+            "SELECT status FROM sandbox_refunds WHERE key = $1", request.key
+        )
+        return _refund(request, status) if status else None
+
+
+async def paid(connection: Connection, references: Sequence[str]) -> list[View]:
+    """What the sandbox paid to these payments and did not take back."""
+    rows = await connection.fetch(
+        """
+        SELECT payment_reference, amount, currency FROM sandbox_refunds
+        WHERE payment_reference = ANY($1) AND status = 'succeeded' ORDER BY ordinal
+        """,
+        references,
+    )
+    return [dict(row) | {"amount": to_major(row["amount"], row["currency"])} for row in rows]
+
+
+async def _receive(connection: Connection, request: RefundRequest) -> tuple[str | None, int]:
+    """The refund's status, None while it is not accepted, and how often it has been asked for."""
+    reference = request.payment_reference
+    await lock(connection, Lock.SANDBOX, zlib.crc32(reference.encode()) >> 1)
+    row = await connection.fetchrow(
+        """
+        INSERT INTO sandbox_refunds (key, payment_reference, amount, currency)
+        VALUES ($1, $2, $3, $4)
+        ON CONFLICT (key) DO UPDATE SET requests = sandbox_refunds.requests + 1
+        RETURNING status, requests,
+            NOT EXISTS (SELECT FROM sandbox_refunds WHERE payment_reference = $2) AS is_first
+        """,
+        request.key,
+        reference,
+        request.amount_minor,
+        request.currency,
+    )
+    assert row
+    if row["status"] or (reference.startswith("flaky") and row["requests"] <= _FLAKY_FAILURES):
+        return row["status"], row["requests"]
+    status = "pending" if reference.startswith("stuck") else "succeeded"
+    if reference.startswith("decline") and (
+        row["is_first"] or not reference.startswith("decline_once")
+    ):
+        status = "failed"
+    await connection.execute(
+        "UPDATE sandbox_refunds SET status = $2 WHERE key = $1", request.key, status
+    )
+    return status, row["requests"]
+
+
+def _refund(request: RefundRequest, status: Any) -> ProviderRefund:
+    reason = "the card was declined" if status == "failed" else None
+    return ProviderRefund(f"sbx_{request.key}", status, request.amount_minor, reason)

@@ -1,0 +1,1 @@
+"""Redis: the public streams, and the dramatiq broker that wakes actors."""

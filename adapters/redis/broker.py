@@ -1,0 +1,105 @@
+"""dramatiq's Redis broker, made to wake at once and to idle cheaply."""
+
+import threading
+from collections.abc import Mapping
+from typing import Any
+
+import dramatiq
+import redis
+from dramatiq.broker import Consumer, MessageProxy
+from dramatiq.brokers.redis import RedisBroker, _RedisConsumer
+from dramatiq.errors import ConnectionClosed
+
+from .streams import SOCKET_OPTIONS
+
+NAMESPACE = "creditnotes:actors"
+# How long a wake that was sent stands in for others. After that, a lost one is sent again.
+_WAKE_MS = 3000
+_IDLE_SECONDS = 0.5
+# With no worker for a queue, the sweeper's wakes would pile up without end.
+_LONGEST_QUEUE = 1000
+
+_CLAIM_WAKE = """
+if redis.call('LLEN', KEYS[2]) >= tonumber(ARGV[2]) then return false end
+return redis.call('SET', KEYS[1], '', 'NX', 'PX', ARGV[1])
+"""
+
+
+class WakeBroker(RedisBroker):
+    """Its messages only say "look in the database", so any of them may be lost or repeated.
+
+    `at_once` is how many messages of each queue one process takes at a time. Keeping it low leaves
+    the rest to other processes.
+    """
+
+    def __init__(self, url: str, at_once: Mapping[str, int]) -> None:
+        client = redis.Redis.from_url(url, **SOCKET_OPTIONS)
+        super().__init__(  # type: ignore[no-untyped-call]
+            client=client, middleware=[], namespace=NAMESPACE, maintenance_chance=10_000
+        )
+        self._at_once = at_once
+        self._claim_wake = client.register_script(_CLAIM_WAKE)
+
+    def declare_queue(self, queue_name: str) -> None:
+        """Without the delay queue and its polling thread: due times are kept in the database."""
+        if queue_name not in self.queues:
+            self.emit_before("declare_queue", queue_name)
+            self.queues.add(queue_name)
+            self.emit_after("declare_queue", queue_name)
+
+    def consume(self, queue_name: str, prefetch: int = 1, timeout: int = 5000) -> Consumer:
+        return _BlockingConsumer(self, queue_name, self._at_once[queue_name], timeout)
+
+    def wake(self, queue_name: str, actor_name: str, *args: object) -> None:
+        """Send an actor a message, unless the same one is already on its way."""
+        keys = [wake_key(actor_name, *args), f"{NAMESPACE}:{queue_name}"]
+        if self._claim_wake(keys, [_WAKE_MS, _LONGEST_QUEUE]):
+            self.enqueue(dramatiq.Message(queue_name, actor_name, args, {}, {}))
+
+    def close(self) -> None:
+        self.client.close()
+
+
+def wake_key(actor_name: str, *args: object) -> str:
+    """An actor deletes this as it starts, so that work stored from then on wakes it again."""
+    return ":".join((NAMESPACE, "woken", actor_name, *map(str, args)))
+
+
+class _BlockingConsumer(_RedisConsumer):
+    """dramatiq's own consumer polls, and backs off to a second when idle."""
+
+    def __init__(self, broker: WakeBroker, queue_name: str, prefetch: int, timeout: int) -> None:
+        super().__init__(broker, queue_name, prefetch, timeout)  # type: ignore[no-untyped-call]
+        self._freed = threading.Event()
+
+    def ack(self, message: MessageProxy) -> None:
+        try:
+            super().ack(message)  # type: ignore[no-untyped-call]
+        except (ConnectionClosed, redis.RedisError):
+            # dramatiq would hold the thread until Redis is back. A repeated wake is harmless.
+            self.logger.warning("Could not acknowledge a wake on %s.", self.queue_name)
+        finally:
+            self._freed.set()
+
+    def nack(self, message: MessageProxy) -> None:
+        # A failed wake is of no use to anyone, so it is not kept as a dead letter.
+        self.ack(message)
+
+    def __next__(self) -> MessageProxy | None:
+        self._freed.clear()
+        if self.outstanding_message_count >= self.prefetch:
+            self._freed.wait(_IDLE_SECONDS)
+            return None
+        queue = f"{NAMESPACE}:{self.queue_name}"
+        try:
+            # Moving the head onto itself waits for a message without taking it.
+            if not self.broker.client.blmove(queue, queue, _IDLE_SECONDS, "LEFT", "LEFT"):
+                return None
+            fetched = self.broker.do_fetch(self.queue_name, 1)
+        except redis.RedisError as error:
+            raise ConnectionClosed(error) from None  # type: ignore[no-untyped-call]
+        if not (fetched and fetched[0]):
+            return None
+        message: dramatiq.Message[Any] = dramatiq.Message.decode(fetched[0])
+        self.queued_message_ids.add(message.message_id)
+        return MessageProxy(message)

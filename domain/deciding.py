@@ -1,0 +1,161 @@
+"""Deciding one message, and a batch of them in order."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any
+
+from . import messages as m
+from .applying import apply_note
+from .books import Arrival, Books, Work
+from .creating import create_note, edit_draft, import_note, issue_draft
+from .envelope import Envelope
+from .finalizing import finalize
+from .invoices import Invoice
+from .journal import Entry
+from .notes import Note
+from .paying_out import pay_out, resolve_refunds
+from .policy import Policy
+from .proration import change_subscription
+from .provider_updates import update_refund
+from .rebilling import late_usage
+from .receiving import dispute_payment, update_payment
+from .refusals import MustWait, OtherCustomer, Refused
+from .requests import request_refund, request_void
+from .undoing import void_note
+
+_HANDLERS: dict[type[m.Data], Callable[[Work, Any], None]] = {
+    m.InvoiceFinalized: finalize,
+    m.PaymentUpdated: update_payment,
+    m.PaymentDisputed: dispute_payment,
+    m.RefundRequested: request_refund,
+    m.VoidRequested: request_void,
+    m.SubscriptionChanged: change_subscription,
+    m.UsageLate: late_usage,
+    m.ProviderRefundUpdated: update_refund,
+    m.CreateNote: create_note,
+    m.ImportNote: import_note,
+    m.EditNote: edit_draft,
+    m.IssueNote: issue_draft,
+    m.ApplyNote: apply_note,
+    m.PayOutNote: pay_out,
+    m.VoidNote: void_note,
+    m.ResolveRefund: resolve_refunds,
+}
+
+# A short message can cost as much as its invoice is long, and the lane is locked meanwhile.
+_LINES_PER_BATCH = 10_000
+
+
+@dataclass(frozen=True, slots=True)
+class Message:
+    arrival: Arrival
+    envelope: Envelope
+    origin: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    """Holds the note and invoice as they stood once its message was carried out."""
+
+    id: str
+    type: str
+    note: Note | None
+    invoice: Invoice | None
+    replacement: Invoice | None = None
+
+
+@dataclass(slots=True)
+class Decision:
+    """What to write for one message. It is done unless it has a `verdict`."""
+
+    message: Message
+    verdict: Refused | MustWait | OtherCustomer | None = None
+    note: Note | None = None
+    invoice: Invoice | None = None
+    invoices: list[Invoice] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
+    # The ids of the notes that this message brought into being.
+    made: list[str] = field(default_factory=list)
+    entries: list[Entry] = field(default_factory=list)
+    events: list[Event] = field(default_factory=list)
+    arrived: set[str] = field(default_factory=set)
+
+
+def decide(books: Books, policy: Policy, message: Message, now: datetime) -> Decision:
+    """What `message` does to `books`, which are left as they are."""
+    work = Work(books, policy, message.arrival, now)
+    data, verdict = message.envelope.data, None
+    try:
+        if message.envelope.refusal or data is None:
+            raise message.envelope.refusal or ValueError("a message has data or a refusal")
+        _HANDLERS[type(data)](work, data)
+    except (Refused, MustWait, OtherCustomer) as error:
+        verdict = error.with_traceback(None)
+    if verdict is None:
+        return _done(work, message)
+    overdue = now >= message.arrival.received_at + policy.wait_limit
+    if isinstance(verdict, MustWait) and verdict.expires and overdue:
+        verdict = Refused("not_found", f"{verdict.detail}, and did not arrive in time")
+    note, invoice = books.notes.get(work.note_id or ""), books.invoices.get(work.invoice_id or "")
+    decision = Decision(message, verdict, note, invoice)
+    if isinstance(verdict, Refused):
+        decision.events.append(Event(work.new_id("evt"), "message.rejected", note, invoice))
+    return decision
+
+
+def _done(work: Work, message: Message) -> Decision:
+    events = []
+    for kind, note_id, invoice_id in work.events:
+        invoice = work.find_invoice(invoice_id or "")
+        replacement = None
+        if invoice and kind == "invoice.rebilled":
+            replacement = work.find_invoice(invoice.replaced_by or "")
+        note = work.find_note(note_id or "")
+        events.append(Event(work.new_id("evt"), kind, note, invoice, replacement))
+    return Decision(
+        message,
+        note=work.find_note(work.note_id or ""),
+        invoice=work.find_invoice(work.invoice_id or ""),
+        invoices=list(work.invoices.values()),
+        notes=list(work.notes.values()),
+        made=[note_id for note_id in work.notes if note_id not in work.books.notes],
+        entries=work.entries,
+        events=events,
+        arrived=work.arrived,
+    )
+
+
+def decide_in_order(
+    books: Books,
+    policy: Policy,
+    messages: Iterable[Message],
+    now: datetime,
+    awaited: set[tuple[str, str]],
+) -> list[Decision]:
+    """Decide messages one after another, moving `books` along.
+
+    `awaited` holds each customer and key that a message waits for. Once such a key comes about,
+    the customer's other messages are left out, so that the one that waited goes first.
+    """
+    decisions = []
+    interrupted: set[str] = set()
+    lines = 0
+    for message in messages:
+        arrival = message.arrival
+        if lines > _LINES_PER_BATCH:
+            break
+        if arrival.customer_id in interrupted:
+            continue
+        decision = decide(books, policy, message, now)
+        decisions.append(decision)
+        books.add(decision.invoices, decision.notes)
+        lines += sum(len(record.lines) for record in decision.notes)
+        lines += len(decision.invoice.lines) if decision.invoice else 0
+        if isinstance(wait := decision.verdict, MustWait):
+            awaited.add((arrival.customer_id, wait.key))
+            for key in wait.holds:
+                books.holds[key][arrival.position] = wait.key
+        if any((arrival.customer_id, key) in awaited for key in decision.arrived):
+            interrupted.add(arrival.customer_id)
+    return decisions

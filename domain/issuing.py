@@ -1,0 +1,205 @@
+"""Issuing a note whose lines and outcome have been settled."""
+
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import Any
+
+from . import journal, keys
+from . import messages as m
+from .books import Work
+from .drawing import Pick
+from .invoices import Invoice, LineState
+from .messages.facts import MakesNote
+from .money import DIGITS, apportion, half_up
+from .notes import Note, NoteLine, TaxTotal
+from .outcomes import Parts
+from .pricing import Pricing
+from .refunding import link_refund, start_refunds
+from .refusals import Refused
+from .requested_lines import plain_line
+from .tax import Tax, by_tax
+
+_ANY_PAYMENT = Pick()
+
+
+def claim_note_id(work: Work, chosen: str | None) -> str:
+    if chosen and work.find_note(chosen):
+        raise Refused("id_taken", f"there is already a note with the id {chosen!r}")
+    return chosen or work.new_id("cn")
+
+
+def new_note(
+    work: Work, request: MakesNote, reason: str, about: Invoice | Note, *, last: bool = True
+) -> Note:
+    """An empty note for the customer of `about`. A message's last note gets the id it chose."""
+    return blank_note(
+        work,
+        claim_note_id(work, request.credit_note_id if last else None),
+        request,
+        reason,
+        about,
+    )
+
+
+def blank_note(
+    work: Work, note_id: str, request: MakesNote, reason: str, about: Invoice | Note
+) -> Note:
+    note = standalone_note(work, note_id, request, reason, about.entity, about.currency)
+    kept = {name: value for name, value in about.details.items() if name != "metadata"}
+    if isinstance(about, Invoice):
+        kept["invoice_issued_at"] = about.issued_at.isoformat()
+    return note.but(
+        invoice_id=about.id if isinstance(about, Invoice) else about.invoice_id,
+        invoice_number=about.number if isinstance(about, Invoice) else about.invoice_number,
+        tax_currency=about.tax_currency,
+        exchange_rate=about.exchange_rate,
+        # The seller that the invoice names stands; the buyer may be corrected on the note.
+        details=kept | note.details | ({"seller": kept["seller"]} if "seller" in kept else {}),
+    )
+
+
+def standalone_note(
+    work: Work, note_id: str, request: MakesNote, reason: str, entity: str, currency: str
+) -> Note:
+    work.policy.check_reason_code(request.custom_reason_code, by_operator=False)
+    customer = request.customer if isinstance(request, m.CreateNote) else None
+    details: dict[str, Any] = {
+        "seller": work.policy.seller(entity),
+        "customer": customer.model_dump(exclude_none=True) if customer else None,
+        "metadata": request.metadata,
+    }
+    return Note(
+        id=note_id,
+        customer_id=work.arrival.customer_id,
+        entity=entity,
+        currency=currency,
+        reason=reason,
+        custom_reason_code=request.custom_reason_code,
+        tax_reason_code=work.policy.tax_reason_codes.get(reason),
+        memo=request.memo,
+        comment=request.comment,
+        details={name: value for name, value in details.items() if value is not None},
+        created_at=work.now,
+        position=work.arrival.position,
+    )
+
+
+def with_lines(note: Note, lines: Sequence[NoteLine]) -> Note:
+    taxes = by_tax((line.taxes, line.amounts) for line in lines)
+    return note.but(
+        lines=tuple(lines),
+        taxes=tuple(TaxTotal(tax, base, amount) for tax, (base, amount) in taxes.items()),
+        subtotal=sum(line.amounts.net for line in lines),
+        total=sum(line.amounts.gross for line in lines),
+    )
+
+
+def issue_credit(
+    work: Work, note: Note, pricing: Pricing, parts: Parts, pick: Pick = _ANY_PAYMENT
+) -> Note:
+    note = with_lines(note, pricing.lines)
+    note = move_line_states(work, note, pricing.states, note.total)
+    return issue(work, note, parts, pick)
+
+
+def issue_overpayment(work: Work, note: Note, parts: Parts, pick: Pick = _ANY_PAYMENT) -> Note:
+    return issue(work, with_lines(note, [plain_line(parts.returned, "overpayment")]), parts, pick)
+
+
+def move_line_states(work: Work, note: Note, states: dict[str, LineState], credited: int) -> Note:
+    """Put the note's lines on its invoice, and state its tax in the invoice's tax currency."""
+    assert note.invoice_id
+    before = work.invoice(note.invoice_id)
+    after = work.put_invoice(before.but(line_states=states, credited=before.credited + credited))
+    if not before.tax_currency:
+        return note
+    old, new = _credited_in_tax_currency(before), _credited_in_tax_currency(after)
+    sign = 1 if credited > 0 else -1
+    taxes = (row.but(in_tax_currency=sign * (new[row.tax] - old[row.tax])) for row in note.taxes)
+    return note.but(taxes=tuple(taxes))
+
+
+def issue(work: Work, note: Note, parts: Parts, pick: Pick = _ANY_PAYMENT) -> Note:
+    """Carry out the outcome of a credit note that has its lines."""
+    note = note.but(
+        applied_to_invoice=parts.applied_to_invoice,
+        refund=parts.refund + parts.linked,
+        credit_balance=parts.credit_balance,
+        hold=parts.hold,
+        held=parts.hold,
+        out_of_band=parts.out_of_band,
+    )
+    note = record_issue(work, note, parts.returned, parts.out_of_band)
+    legs = {
+        journal.RECEIVABLE: -parts.applied_to_invoice,
+        journal.REFUNDS_PAYABLE: -note.refund,
+        journal.CUSTOMER_CREDIT: -parts.credit_balance - parts.hold,
+        journal.SETTLED_ELSEWHERE: -parts.out_of_band,
+    }
+    if note.imported:
+        # The old system has booked the rest, so only what is still open comes over.
+        legs |= {journal.REFUNDS_PAYABLE: -parts.linked, journal.SETTLED_ELSEWHERE: 0}
+    post_note(work, note, legs, is_overpayment=note.is_overpayment)
+    if parts.link:
+        note = link_refund(work, note, parts.link, from_credit=False)
+    if parts.refund:
+        note = start_refunds(work, note, parts.refund, pick, from_credit=False)
+    return note
+
+
+def record_issue(work: Work, note: Note, returned: int, out_of_band: int = 0) -> Note:
+    """What issuing any note does: count it on its invoice, keep it, and announce it."""
+    if note.invoice_id:
+        invoice = work.invoice(note.invoice_id)
+        invoice = invoice.but(
+            returned=invoice.returned + returned,
+            returned_out_of_band=invoice.returned_out_of_band + out_of_band,
+            note_count=invoice.note_count + 1,
+        )
+        note = note.but(sequential_id=work.put_invoice(invoice).note_count)
+    note = save(work, note)
+    if not note.imported:
+        work.emit("issued", note)
+    return note
+
+
+def save(work: Work, note: Note) -> Note:
+    if earlier := work.find_note(note.id):
+        note = note.but(created_at=earlier.created_at)
+    else:
+        work.arrived.add(keys.note(note.id))
+        if not note.imported:
+            work.emit("created", note)
+    work.note_id = note.id
+    return work.put_note(note)
+
+
+def post_note(work: Work, note: Note, settlement: dict[str, int], *, is_overpayment: bool) -> None:
+    """Book the note's total against `settlement`, the accounts that its outcome moves."""
+    sign = 1 if note.kind == "credit" else -1
+    legs = dict(settlement)
+    if is_overpayment and note.invoice_id:
+        legs[journal.RECEIVABLE] = legs.get(journal.RECEIVABLE, 0) + sign * note.total
+    elif is_overpayment:
+        legs[journal.OPENING_BALANCE] = sign * note.total
+    elif not note.imported:
+        legs[journal.SALES_RETURNS] = sign * note.subtotal
+        legs[journal.TAX_PAYABLE] = sign * (note.total - note.subtotal)
+    if note.imported:
+        legs[journal.OPENING_BALANCE] = legs.get(journal.OPENING_BALANCE, 0) - sum(legs.values())
+    work.post("import" if note.imported else f"{note.kind}_note", note, legs)
+
+
+def _credited_in_tax_currency(invoice: Invoice) -> dict[Tax, int]:
+    """Converted as running totals, so that a full credit is exactly the invoice's converted tax."""
+    assert invoice.tax_currency
+    scale = Fraction(10) ** (DIGITS[invoice.tax_currency] - DIGITS[invoice.currency])
+    rate = Fraction(invoice.exchange_rate or 1) * scale
+    charged = by_tax((line.taxes, line.charged) for line in invoice.lines)
+    credited = by_tax((line.taxes, invoice.state_of(line).credited) for line in invoice.lines)
+    exact = [amount * rate for _, amount in charged.values()]
+    in_full = apportion(half_up(sum(exact, Fraction(0))), exact)
+    return {
+        tax: full if credited[tax][1] == charged[tax][1] else half_up(credited[tax][1] * rate)
+        for tax, full in zip(charged, in_full, strict=True)
+    }

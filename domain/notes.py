@@ -1,0 +1,174 @@
+"""A credit or debit note, and the refunds that settle it.
+
+Amounts here have the invoice's sign, whatever the note's kind. `views` signs them for output.
+"""
+
+from datetime import datetime
+from fractions import Fraction
+from typing import Any
+
+from .invoices import Application, Period
+from .records import Record
+from .tax import Amounts, Tax
+
+PARTS = ("applied_to_invoice", "refund", "credit_balance", "hold", "out_of_band")
+
+
+class NoteLine(Record, frozen=True, kw_only=True, omit_defaults=True):
+    amounts: Amounts
+    taxes: tuple[Tax, ...] = ()
+    description: str | None = None
+    invoice_line_id: str | None = None
+    quantity: Fraction | None = None
+    unit: str | None = None
+    unit_price: str | None = None
+    period: Period | None = None
+    product_id: str | None = None
+    metadata: dict[str, Any] | None = None
+    # What this line added to the invoice's `LineState`, for a debit note to take off again.
+    mode: str | None = None
+    measured: int = 0
+
+
+class TaxTotal(Record, frozen=True, omit_defaults=True):
+    tax: Tax
+    base: int
+    amount: int
+    in_tax_currency: int | None = None
+
+
+class Refund(Record, frozen=True, kw_only=True):
+    id: str
+    note_id: str
+    ordinal: int
+    # The message that made it.
+    position: int
+    # "service" if we send it, "provider" if it was made there, "import" if before go-live.
+    origin: str
+    provider_key: str | None
+    payment_id: str
+    provider: str
+    payment_reference: str
+    payment_method_id: str | None
+    to_other_method: bool = False
+    # The sender chose the payment, so a retry may not move to another.
+    pinned: bool = False
+    # It pays out credit that stayed on the note, not the note's `refund` part.
+    from_credit: bool = False
+    currency: str
+    amount: int
+    status: str
+    provider_refund_id: str | None = None
+    failure_reason: str | None = None
+    # Of a failed refund, what the customer is still owed.
+    owed: int = 0
+    resolution: str | None = None
+    created_at: datetime
+    updated_at: datetime
+
+    @property
+    def awaits_answer(self) -> bool:
+        """Ours to send, and the provider has not yet said that it has it."""
+        return self.origin == "service" and self.status == "pending" and not self.provider_refund_id
+
+
+class Note(Record, frozen=True, kw_only=True):
+    id: str
+    kind: str = "credit"
+    customer_id: str
+    entity: str
+    currency: str
+    invoice_id: str | None = None
+    invoice_number: str | None = None
+    reverses: str | None = None
+    reason: str
+    custom_reason_code: str | None = None
+    tax_reason_code: str | None = None
+    memo: str | None = None
+    comment: str | None = None
+    # Seller and buyer as they stood at issue, references and metadata.
+    details: dict[str, Any]
+    imported: bool = False
+    created_at: datetime
+    # The message that issued it, or that last saved the draft.
+    position: int
+    # What was asked for, kept only while the note has not been issued.
+    draft: dict[str, Any] | None = None
+    # Both are None from the decision to issue until the batch is stamped.
+    number: str | None = None
+    issued_at: datetime | None = None
+    sequential_id: int | None = None
+    lines: tuple[NoteLine, ...] = ()
+    taxes: tuple[TaxTotal, ...] = ()
+    subtotal: int = 0
+    total: int = 0
+    tax_currency: str | None = None
+    exchange_rate: str | None = None
+    provider_refund_ids: tuple[str, ...] = ()
+
+    # The outcome's parts. On an issued credit note they add up to the total.
+    applied_to_invoice: int = 0
+    refund: int = 0
+    credit_balance: int = 0
+    hold: int = 0
+    out_of_band: int = 0
+    # What became of `credit_balance + hold`.
+    applied: int = 0
+    paid_out: int = 0
+    taken_back: int = 0
+    # The part of what remains that is not applied automatically.
+    held: int = 0
+    reversed: int = 0
+    reversed_lines: tuple[Amounts, ...] = ()
+    voided: bool = False
+    voided_at: datetime | None = None
+    refunds: tuple[Refund, ...] = ()
+    applications: tuple[Application, ...] = ()
+
+    @property
+    def is_issued(self) -> bool:
+        return self.draft is None
+
+    @property
+    def is_overpayment(self) -> bool:
+        return self.reason == "overpayment"
+
+    @property
+    def remaining(self) -> int:
+        return self.credit_balance + self.hold - self.applied - self.paid_out - self.taken_back
+
+    @property
+    def status(self) -> str:
+        if self.voided:
+            return "void"
+        if not self.is_issued:
+            return "draft"
+        if not (self.applied or self.paid_out):
+            return "issued"
+        return "partially_applied" if self.remaining else "applied"
+
+    @property
+    def refund_status(self) -> str | None:
+        if not self.refunds:
+            return None
+        if any(refund.owed for refund in self.refunds):
+            return "failed"
+        if any(refund.status == "pending" for refund in self.refunds):
+            return "pending"
+        return self.refunds[-1].status
+
+    @property
+    def has_open_refund(self) -> bool:
+        return any(refund.owed or refund.status == "pending" for refund in self.refunds)
+
+    def age_order(self) -> tuple[bool, datetime, int, int]:
+        """Sorts oldest first, with notes that are still to be stamped last."""
+        issued_at = self.issued_at or self.created_at
+        return self.issued_at is None, issued_at, self.position, self.sequential_id or 0
+
+    def spending(self, amount: int, how: str) -> "Note":
+        """Move `amount` of what remains to the field `how`, held credit first."""
+        return self.but(held=max(0, self.held - amount), **{how: getattr(self, how) + amount})
+
+    def with_refund(self, refund: Refund) -> "Note":
+        return self.but(refunds=tuple({r.id: r for r in (*self.refunds, refund)}.values()))

@@ -1,0 +1,144 @@
+"""How a note's total is settled, and the caps on each way."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+from . import keys
+from . import messages as m
+from .applying import exceeds_amount_due
+from .books import Work
+from .drawing import Pick, draw
+from .invoices import Invoice
+from .money import optional_minor, show
+from .notes import PARTS
+from .payments import OutsideRefund
+from .refusals import MustWait, Refused
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, slots=True)
+class Link:
+    """Part of a refund that the provider has made without us."""
+
+    payment_id: str
+    provider_refund_id: str
+    amount: int
+
+
+@dataclass(frozen=True, slots=True)
+class Parts:
+    applied_to_invoice: int = 0
+    refund: int = 0
+    credit_balance: int = 0
+    hold: int = 0
+    out_of_band: int = 0
+    link: Link | None = None
+
+    @property
+    def linked(self) -> int:
+        return self.link.amount if self.link else 0
+
+    @property
+    def returned(self) -> int:
+        return self.refund + self.linked + self.credit_balance + self.hold + self.out_of_band
+
+
+def settle(work: Work, invoice: Invoice, total: int, outcome: str | m.Split, pick: Pick) -> Parts:
+    """The parts of `total`, once they are known to fit the invoice."""
+
+    def attempt(invoice: Invoice) -> Parts:
+        parts = split(total, outcome, invoice.currency, invoice)
+        check_caps(work, invoice, parts, pick)
+        return parts
+
+    if outcome == "applied_to_invoice" or (
+        isinstance(outcome, m.Split)
+        and not split(total, outcome, invoice.currency, invoice).returned
+    ):
+        return attempt(invoice)
+    return unless_payment_pending(invoice, attempt)
+
+
+def settle_standalone(total: int, outcome: str | m.Split, currency: str) -> Parts:
+    parts = split(total, outcome, currency, None)
+    if parts.applied_to_invoice or parts.refund:
+        detail = "a note without an invoice takes credit_balance, hold or out_of_band"
+        raise Refused("outcome_mismatch", detail)
+    return parts
+
+
+def unless_payment_pending(invoice: Invoice, attempt: Callable[[Invoice], T]) -> T:
+    """Run `attempt`. If it is refused only because a payment is not final, wait for that."""
+    try:
+        return attempt(invoice)
+    except Refused:
+        for final in ("succeeded", "failed") if invoice.pending else ():
+            payments = (
+                p.but(status=final) if p.status == "pending" else p for p in invoice.payments
+            )
+            try:
+                attempt(invoice.but(payments=tuple(payments)))
+            except Refused:
+                continue
+            pending = show(invoice.pending, invoice.currency)
+            detail = f"a payment of {pending} on invoice {invoice.id!r} is still pending"
+            key = keys.payment_outcome(invoice.id)
+            raise MustWait("payment_pending", detail, key, expires=False) from None
+        raise
+
+
+def split(total: int, outcome: str | m.Split, currency: str, invoice: Invoice | None) -> Parts:
+    if outcome == "auto":
+        applied = min(total, invoice.due_and_not_pending) if invoice else 0
+        return Parts(applied_to_invoice=applied, credit_balance=total - applied)
+    if isinstance(outcome, str):
+        return Parts(link=None, **{outcome: total})
+    amounts = {x: optional_minor(getattr(outcome, x), currency, f"outcome.{x}") for x in PARTS}
+    if min(amounts.values()) < 0:
+        raise Refused("wrong_sign", "an outcome's parts are unsigned: give positive amounts")
+    link = find_link(invoice, outcome.link_refund) if outcome.link_refund else None
+    parts = Parts(link=link, **amounts)
+    if (named := parts.applied_to_invoice + parts.returned) > total:
+        detail = f"the outcome's parts come to {show(named, currency)}, above the note's"
+        raise Refused("outcome_mismatch", f"{detail} {show(total, currency)}")
+    return replace(parts, out_of_band=parts.out_of_band + total - named)
+
+
+def find_link(invoice: Invoice | None, provider_refund_id: str) -> Link:
+    for payment in invoice.payments if invoice else ():
+        match payment.outside_refund(provider_refund_id):
+            case OutsideRefund(unlinked=0):
+                detail = f"refund {provider_refund_id!r} has failed or is already on a note"
+                raise Refused("outcome_mismatch", detail)
+            case OutsideRefund(unlinked=amount):
+                return Link(payment.id, provider_refund_id, amount)
+    raise Refused("not_found", f"the invoice has no unlinked refund {provider_refund_id!r}")
+
+
+def check_caps(work: Work, invoice: Invoice, parts: Parts, pick: Pick) -> None:
+    if parts.applied_to_invoice > invoice.due_and_not_pending:
+        raise exceeds_amount_due(invoice, parts.applied_to_invoice)
+    if parts.refund:
+        draw(work, invoice, parts.refund, pick)
+    # Linking takes the refund out of what is unlinked, so it does not count against itself.
+    paid = invoice.returnable + parts.linked
+    if parts.returned > parts.hold and parts.returned - parts.hold > paid:
+        raise exceeds_amount_paid(invoice, parts.returned - parts.hold, paid)
+    paid_or_due = paid + invoice.due - parts.applied_to_invoice
+    if parts.hold and parts.returned > paid_or_due:
+        raise exceeds_amount_paid(invoice, parts.returned, paid_or_due)
+
+
+def exceeds_amount_paid(
+    invoice: Invoice, amount: int, room: int, what: str = "given back"
+) -> Refused:
+    currency = invoice.currency
+    causes = {"is in dispute": invoice.in_dispute, "was refunded without a note": invoice.unlinked}
+    return Refused(
+        "exceeds_amount_paid",
+        f"{show(amount, currency)} is more than the {show(max(0, room), currency)} that can be"
+        f" {what} on invoice {invoice.id!r}"
+        + "".join(f"; {show(held, currency)} {cause}" for cause, held in causes.items() if held),
+    )

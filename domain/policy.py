@@ -1,0 +1,115 @@
+"""The settings that decisions depend on."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import timedelta
+from string import Formatter
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from .messages.fields import Id, Model, Party, TimeZone
+from .refusals import Refused, invalid
+
+DEFAULT_ENTITY = "default"
+
+DEFAULT_TAX_REASON_CODES = {
+    **dict.fromkeys(("duplicate", "billing_error", "void"), "correction"),
+    **dict.fromkeys(("fraudulent", "order_cancellation", "cancellation"), "cancellation"),
+    **dict.fromkeys(("refund", "product_unsatisfactory", "item_removal"), "return"),
+    **dict.fromkeys(
+        (
+            *("order_change", "service_unsatisfactory", "service_outage", "waiver"),
+            *("downgrade", "promotional_credit", "goodwill"),
+        ),
+        "price_reduction",
+    ),
+    "overpayment": "overpayment",
+    "other": "other",
+}
+
+
+def placeholders(number_format: str) -> set[str]:
+    return {name for _, name, _, _ in Formatter().parse(number_format) if name is not None}
+
+
+def _number_format(text: str) -> str:
+    if not {"number"} <= placeholders(text) <= {"number", "year", "yy"}:
+        raise ValueError("must hold {number}, and may hold {year} or {yy}: 'CN-{year}-{number:06}'")
+    text.format(number=1, year=2000, yy="00")
+    return text
+
+
+NumberFormat = Annotated[Id, AfterValidator(_number_format)]
+FirstNumber = Annotated[int, Field(ge=1, le=10**15)]
+
+
+class Entity(Model):
+    """A legal entity that bills. Each has its own numbers, and credit never leaves it."""
+
+    seller: Party | None = None
+    timezone: TimeZone = "UTC"
+    number_format: NumberFormat = "CN-{year}-{number:06}"
+    debit_number_format: NumberFormat = "DN-{year}-{number:06}"
+    rebill_number_format: NumberFormat = "RB-{year}-{number:06}"
+    first_number: FirstNumber = 1
+    first_debit_number: FirstNumber = 1
+    first_rebill_number: FirstNumber = 1
+    first_number_year: int | None = None
+
+    @model_validator(mode="after")
+    def _series_differ(self) -> Self:
+        if self.number_format == self.debit_number_format:
+            raise ValueError("number_format and debit_number_format must differ")
+        return self
+
+    def series(self, name: str) -> tuple[str, int]:
+        """The format and first number of the series `credit`, `debit` or `rebill`."""
+        return {
+            "credit": (self.number_format, self.first_number),
+            "debit": (self.debit_number_format, self.first_debit_number),
+            "rebill": (self.rebill_number_format, self.first_rebill_number),
+        }[name]
+
+
+_UNCONFIGURED = Entity()
+
+
+@dataclass(frozen=True)
+class Policy:
+    # Random, and stored with the books. Ids and provider keys derive from it.
+    deployment: str
+    production: bool = False
+    entities: Mapping[str, Entity] = field(default_factory=dict)
+    auto_apply: bool = True
+    note_outside_refunds: bool = True
+    reason_codes: frozenset[str] = frozenset()
+    require_reason_code: bool = False
+    tax_reason_codes: Mapping[str, str] = field(default_factory=DEFAULT_TAX_REASON_CODES.copy)
+    wait_limit: timedelta = timedelta(hours=72)
+    # Providers that can pay to a method other than the one that was charged.
+    payout_providers: frozenset[str] = frozenset()
+
+    def entity(self, name: str) -> Entity:
+        return self.entities.get(name, _UNCONFIGURED)
+
+    def seller(self, name: str) -> dict[str, Any] | None:
+        seller = self.entity(name).seller
+        return seller.model_dump(exclude_none=True) if seller else None
+
+    def entity_name(self, given: str | None) -> str:
+        if not self.production:
+            return given or DEFAULT_ENTITY
+        known = list(self.entities) or [DEFAULT_ENTITY]
+        if given in known or (given is None and len(known) == 1):
+            return given or known[0]
+        fault = f"{given!r} is not a configured entity" if given else "entity must be named"
+        raise Refused("unknown_entity", f"{fault}; the entities are {', '.join(known)}")
+
+    def check_reason_code(self, code: str | None, *, by_operator: bool) -> None:
+        if code is None and not (by_operator and self.require_reason_code):
+            return
+        if self.reason_codes and code not in self.reason_codes:
+            fault = "is required" if code is None else f"{code!r} is unknown"
+            known = ", ".join(sorted(self.reason_codes))
+            raise invalid("custom_reason_code", f"{fault}; the codes are {known}")

@@ -1,0 +1,94 @@
+"""Results and events, as senders and receivers see them."""
+
+from .deciding import Decision, Event
+from .envelope import Envelope
+from .numbering import Stamps
+from .refusals import MustWait, Refused
+from .views import View, invoice_view, note_view, time_view
+
+EVENT_SOURCE = "creditnotes"
+
+
+def bare_result(envelope: Envelope, origin: str | None, verdict: Refused | MustWait | None) -> View:
+    status, detail = "done", None
+    if verdict:
+        status, detail = "rejected" if isinstance(verdict, Refused) else "waiting", verdict.detail
+        if origin and verdict.code == "invalid_message":
+            detail = f"{origin}: {detail}"
+    result: View = {
+        "id": envelope.id,
+        "source": envelope.source,
+        "type": envelope.type,
+        "status": status,
+        "code": verdict.code if verdict else None,
+        "detail": detail,
+        "credit_note_id": None,
+        "credit_note_ids": [],
+        "invoice": None,
+        "origin": origin,
+        "fingerprint": envelope.fingerprint,
+    }
+    if envelope.data and envelope.data.metadata is not None:
+        return result | {"metadata": envelope.data.metadata}
+    return result
+
+
+def result_view(decision: Decision, stamps: Stamps) -> View:
+    message, verdict = decision.message, decision.verdict
+    assert verdict is None or isinstance(verdict, Refused | MustWait)
+    return bare_result(message.envelope, message.origin, verdict) | {
+        "credit_note_id": decision.note.id if decision.note else None,
+        "credit_note_ids": decision.made,
+        "invoice": invoice_view(stamps.invoice(decision.invoice)) if decision.invoice else None,
+    }
+
+
+def preview_view(decision: Decision, stamps: Stamps) -> View:
+    """The result that the message would have, with the notes that it would make or change."""
+    notes = [note_view(stamps.note(note)) for note in decision.notes]
+    return result_view(decision, stamps) | {"preview": True, "credit_notes": notes}
+
+
+def event_views(decision: Decision, stamps: Stamps, sequences: list[int]) -> list[View]:
+    message = decision.message
+    cause = {
+        "id": message.envelope.id,
+        "source": message.envelope.source,
+        "type": message.envelope.type,
+    }
+    contents: dict[tuple[int, int], View] = {}
+    views = []
+    for event, sequence in zip(decision.events, sequences, strict=True):
+        # `created` and `issued` show the same note, so it is rendered once.
+        shown = (id(event.note), id(event.invoice))
+        if shown not in contents:
+            contents[shown] = _content(event, stamps) | {"message": cause}
+        data = contents[shown]
+        if event.replacement:
+            data = data | {
+                "replacement": invoice_view(stamps.invoice(event.replacement), in_full=True)
+            }
+        if isinstance(decision.verdict, Refused):
+            data = data | {"result": result_view(decision, stamps)}
+        view = {
+            "specversion": "1.0",
+            "id": event.id,
+            "source": EVENT_SOURCE,
+            "type": event.type,
+            "time": time_view(stamps.at),
+            "datacontenttype": "application/json",
+            "sequence": sequence,
+        }
+        if message.arrival.customer_id:
+            view["subject"] = message.arrival.customer_id
+        views.append(view | {"data": data})
+    return views
+
+
+def _content(event: Event, stamps: Stamps) -> View:
+    return {
+        "credit_note": note_view(stamps.note(event.note), with_comment=False)
+        if event.note
+        else None,
+        "invoice": invoice_view(stamps.invoice(event.invoice)) if event.invoice else None,
+    }

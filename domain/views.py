@@ -1,0 +1,242 @@
+"""Notes and invoices as users see them."""
+
+from datetime import UTC, datetime
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any
+
+from .invoices import Invoice, Line, Period
+from .money import half_up, plain, to_major
+from .notes import PARTS, Note, NoteLine, Refund
+from .payments import Payment
+from .tax import Amounts, Tax
+
+View = dict[str, Any]
+
+
+def time_view(moment: datetime | None) -> str | None:
+    if moment is None:
+        return None
+    return moment.astimezone(UTC).isoformat(timespec="seconds").replace("+00:00", "Z")
+
+
+def note_view(note: Note, *, with_comment: bool = True) -> View:
+    currency, sign = note.currency, 1 if note.kind == "debit" else -1
+    view: View = {
+        "id": note.id,
+        "number": note.number,
+        "kind": note.kind,
+        "sequential_id": note.sequential_id,
+        "entity": note.entity,
+        "invoice_id": note.invoice_id,
+        "invoice_number": note.invoice_number,
+        "customer_id": note.customer_id,
+        "customer": note.details.get("customer"),
+        "currency": currency,
+        "reason": note.reason,
+        "custom_reason_code": note.custom_reason_code,
+        "tax_reason_code": note.tax_reason_code,
+        "memo": note.memo,
+        "status": note.status,
+        "created_at": time_view(note.created_at),
+        "issued_at": time_view(note.issued_at),
+        "lines": [_note_line(line, sign, currency) for line in note.lines],
+        "taxes": [
+            _tax(row.tax, sign * row.amount, currency, base=sign * row.base) for row in note.taxes
+        ],
+        "subtotal": to_major(sign * note.subtotal, currency),
+        "tax": to_major(sign * (note.total - note.subtotal), currency),
+        "total": to_major(sign * note.total, currency),
+        "outcome": _outcome(note),
+        "amount_applied": to_major(note.applied, currency),
+        "amount_remaining": to_major(note.remaining, currency),
+        "amount_reversed": to_major(note.reversed, currency),
+        "refund_status": note.refund_status,
+        "refunds": [_refund(refund) for refund in note.refunds],
+        "applications": [
+            {
+                "invoice_id": application.invoice_id,
+                "amount": to_major(application.amount, currency),
+                "applied_at": time_view(application.applied_at),
+            }
+            for application in note.applications
+        ],
+        "reverses": note.reverses,
+        "voided_at": time_view(note.voided_at),
+        "imported": note.imported,
+        "metadata": note.details.get("metadata"),
+    }
+    if with_comment:
+        view["comment"] = note.comment
+    if note.tax_currency and note.is_issued:
+        converted = [sign * (row.in_tax_currency or 0) for row in note.taxes]
+        view["tax_currency"], view["exchange_rate"] = note.tax_currency, note.exchange_rate
+        view["tax_in_tax_currency"] = to_major(sum(converted), note.tax_currency)
+        for row, amount in zip(view["taxes"], converted, strict=True):
+            row["amount_in_tax_currency"] = to_major(amount, note.tax_currency)
+    return view
+
+
+def invoice_view(invoice: Invoice, *, in_full: bool = False) -> View:
+    """`in_full` adds lines and payments, which results and most events leave out for size."""
+    currency, balance = invoice.currency, invoice.balance
+    view = {
+        "id": invoice.id,
+        "number": invoice.number,
+        "customer_id": invoice.customer_id,
+        "entity": invoice.entity,
+        "currency": currency,
+        "status": invoice.status,
+        "subtotal": to_major(invoice.subtotal, currency),
+        "tax": to_major(invoice.total - invoice.subtotal, currency),
+        "total": to_major(invoice.total, currency),
+        "amount_credited": to_major(invoice.credited, currency),
+        "amount_due": to_major(max(0, balance), currency),
+        "amount_overpaid": to_major(max(0, -balance), currency),
+        "amount_refundable": to_major(invoice.refundable, currency),
+        "amount_pending": to_major(invoice.pending, currency),
+        "amount_disputed": to_major(invoice.in_dispute, currency),
+        "replaces": invoice.replaces[-1] if invoice.replaces else None,
+        "replaced_by": invoice.replaced_by,
+        "credits": [
+            {
+                "credit_note_id": credit.note_id,
+                "description": f"Credit note {credit.note_number or credit.note_id}",
+                "amount": to_major(-credit.amount, currency),
+            }
+            for credit in invoice.credits
+        ],
+        "unlinked_refunds": [
+            {
+                "payment_id": payment.id,
+                "provider_refund_id": refund.provider_refund_id,
+                "status": refund.status,
+                "amount": to_major(refund.unlinked, currency),
+            }
+            for payment in invoice.payments
+            for refund in payment.outside_refunds
+            if refund.unlinked
+        ],
+        "metadata": invoice.details.get("metadata"),
+    }
+    if in_full:
+        view["issued_at"] = time_view(invoice.issued_at)
+        view["lines"] = [_invoice_line(invoice, line) for line in invoice.lines]
+        view["payments"] = [_payment(payment, currency) for payment in invoice.payments]
+    return view
+
+
+def quantity_view(quantity: Fraction | None) -> str | None:
+    if quantity is None or quantity.denominator == 1:
+        return None if quantity is None else str(quantity.numerator)
+    return plain(Decimal(f"{half_up(quantity * 10**18)}e-18"))
+
+
+def _outcome(note: Note) -> View:
+    used = [name for name in PARTS if getattr(note, name)]
+    kind: object = "split" if len(used) > 1 else next(iter(used), None)
+    if note.draft is not None and note.kind == "credit":
+        asked = note.draft.get("outcome", "auto")
+        kind = asked if isinstance(asked, str) else "split"
+    refunded = sum(refund.amount for refund in note.refunds if refund.status == "succeeded")
+    return {
+        "kind": kind,
+        "refund_id": note.refunds[-1].id if note.refunds else None,
+        "amount_refunded": to_major(refunded, note.currency),
+        "applied_to_invoice": to_major(note.applied_to_invoice, note.currency),
+        "refund": to_major(note.refund, note.currency),
+        "credit": to_major(note.credit_balance + note.hold, note.currency),
+        "out_of_band": to_major(note.out_of_band, note.currency),
+    }
+
+
+def _refund(refund: Refund) -> View:
+    return {
+        "id": refund.id,
+        "payment_id": refund.payment_id,
+        "payment_method_id": refund.payment_method_id,
+        "amount": to_major(refund.amount, refund.currency),
+        "status": refund.status,
+        "provider": refund.provider,
+        "provider_refund_id": refund.provider_refund_id,
+        "failure_reason": refund.failure_reason,
+        "resolution": refund.resolution,
+    }
+
+
+def _note_line(line: NoteLine, sign: int, currency: str) -> View:
+    view = {"description": line.description, "invoice_line_id": line.invoice_line_id}
+    view |= _amounts(line.taxes, line.amounts, sign, currency)
+    return view | _given(
+        quantity=quantity_view(line.quantity),
+        unit_price=line.unit_price,
+        period=_period(line.period),
+        product_id=line.product_id,
+        metadata=line.metadata,
+    )
+
+
+def _invoice_line(invoice: Invoice, line: Line) -> View:
+    left, currency = invoice.left_of(line), invoice.currency
+    view = {
+        "id": line.id,
+        "description": line.description,
+        "quantity": quantity_view(line.quantity),
+    }
+    view |= _amounts(line.taxes, line.charged, 1, currency)
+    view |= {"amount_left": to_major(left.net, currency), "tax_left": to_major(left.tax, currency)}
+    return view | _given(
+        period=_period(line.period),
+        subscription_id=line.subscription_id,
+        product_id=line.product_id,
+        metadata=line.metadata,
+    )
+
+
+def _payment(payment: Payment, currency: str) -> View:
+    return {
+        "id": payment.id,
+        "amount": to_major(payment.amount, currency),
+        "status": payment.status,
+        "provider": payment.provider,
+        "reference": payment.reference,
+        "payment_method_id": payment.payment_method_id,
+        "paid_at": time_view(payment.paid_at),
+        "amount_refundable": to_major(payment.refundable, currency),
+        "metadata": payment.metadata,
+    }
+
+
+def _amounts(taxes: tuple[Tax, ...], amounts: Amounts, sign: int, currency: str) -> View:
+    return {
+        "amount": to_major(sign * amounts.net, currency),
+        "tax": to_major(sign * amounts.tax, currency),
+        "gross_amount": to_major(sign * amounts.gross, currency),
+        "taxes": [
+            _tax(tax, sign * x, currency) for tax, x in zip(taxes, amounts.taxes, strict=True)
+        ],
+    }
+
+
+def _tax(tax: Tax, amount: int, currency: str, base: int | None = None) -> View:
+    view = {
+        "rate": tax.rate,
+        "jurisdiction": tax.jurisdiction,
+        "amount": to_major(amount, currency),
+    }
+    return view | _given(
+        base=None if base is None else to_major(base, currency),
+        name=tax.name,
+        type=tax.type,
+        category=tax.category,
+        exemption_reason=tax.exemption_reason,
+        exemption_reason_code=tax.exemption_reason_code,
+    )
+
+
+def _period(period: Period | None) -> View | None:
+    return {"start": time_view(period.start), "end": time_view(period.end)} if period else None
+
+
+def _given(**fields: object) -> View:
+    return {name: value for name, value in fields.items() if value is not None}

@@ -1,0 +1,139 @@
+"""The dramatiq actors, and the life of the process that runs them.
+
+Actors hold no rule and never retry: what is due stays in the database, and the sweeper wakes them.
+"""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Collection, Coroutine, Iterator
+from contextlib import AsyncExitStack, contextmanager
+from typing import Any
+
+import dramatiq
+import redis
+import structlog
+from dramatiq.asyncio import get_event_loop_thread
+from dramatiq.middleware import AsyncIO, Middleware, MiddlewareError
+
+from ..adapters.postgres.database import is_passing
+from ..adapters.redis.broker import WakeBroker, wake_key
+from . import roles
+from .intake import read_stream
+from .issue import issue_batch
+from .logs import describe
+from .publisher import publish_batch
+from .refunds import RefundSender
+from .servers import Site
+from .services import Services, open_services
+from .sweeper import sweep_forever
+
+log = structlog.get_logger()
+_RESTART_SECONDS = 1
+_GRACE_SECONDS = 10
+
+
+class Actors(Middleware):
+    """Opens connections when a worker boots, and runs intake and the sweeper beside the actors."""
+
+    _services: Services
+    _refunds: RefundSender
+
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self._resources = AsyncExitStack()
+        self._loops: list[asyncio.Task[None]] = []
+
+    async def issue(self, lane: int) -> None:
+        await self._woken(roles.ISSUE_ACTOR, lambda: issue_batch(self._services, lane), lane)
+
+    async def send_refunds(self) -> None:
+        await self._woken(roles.REFUND_ACTOR, self._refunds.start_due_calls)
+
+    async def publish(self) -> None:
+        async def publish_and_go_on() -> None:
+            await self._services.wake(events=await publish_batch(self._services))
+
+        await self._woken(roles.PUBLISH_ACTOR, publish_and_go_on)
+
+    async def _woken(self, actor: str, work: Callable[[], Awaitable[None]], *args: object) -> None:
+        try:
+            await self._services.redis.delete(wake_key(actor, *args))
+            await work()
+        except Exception as error:
+            _log_fault(actor, error)
+
+    def before_worker_boot(self, broker: dramatiq.Broker, worker: dramatiq.Worker) -> None:
+        chosen = worker.consumer_whitelist or roles.ROLES
+        try:
+            _run(self._start(reads_stream=roles.INTAKE in chosen))
+        except Exception as error:
+            # dramatiq would log any other error and boot all the same.
+            raise MiddlewareError(describe(error)) from error
+
+    def before_worker_shutdown(self, broker: dramatiq.Broker, worker: dramatiq.Worker) -> None:
+        _run(self._stop_taking_work())
+
+    def after_worker_shutdown(self, broker: dramatiq.Broker, worker: dramatiq.Worker) -> None:
+        _run(self._resources.aclose())
+
+    async def _start(self, *, reads_stream: bool) -> None:
+        self._services = await self._resources.enter_async_context(open_services(self._site))
+        self._refunds = RefundSender(self._services)
+        loops = [sweep_forever, read_stream] if reads_stream else [sweep_forever]
+        self._loops = [asyncio.create_task(self._keep_running(loop)) for loop in loops]
+
+    async def _stop_taking_work(self) -> None:
+        for task in self._loops:
+            task.cancel()
+        await asyncio.gather(*self._loops, return_exceptions=True)
+        await self._refunds.stop(_GRACE_SECONDS)
+
+    async def _keep_running(self, loop: Callable[[Services], Awaitable[None]]) -> None:
+        task = asyncio.current_task()
+        # A library's clean-up can turn the cancellation into an error of its own.
+        while task and not task.cancelling():
+            try:
+                await loop(self._services)
+            except Exception as error:
+                _log_fault(loop.__name__, error)
+                await asyncio.sleep(_RESTART_SECONDS)
+
+
+def build_broker(site: Site) -> WakeBroker:
+    broker, actors = WakeBroker(site.redis_url, roles.ACTORS_AT_ONCE), Actors(site)
+    broker.add_middleware(AsyncIO())
+    broker.add_middleware(actors)
+    functions: dict[str, Callable[..., Awaitable[None]]] = {
+        roles.ISSUE_ACTOR: actors.issue,
+        roles.REFUND_ACTOR: actors.send_refunds,
+        roles.PUBLISH_ACTOR: actors.publish,
+    }
+    for name, function in functions.items():
+        dramatiq.actor(actor_name=name, queue_name=roles.QUEUE_OF[name], broker=broker)(function)
+    return broker
+
+
+@contextmanager
+def running_worker(site: Site, chosen: Collection[str] = roles.ROLES) -> Iterator[None]:
+    """A worker on background threads. On leaving, it finishes or hands back what it holds."""
+    broker = build_broker(site)
+    threads = sum(roles.ACTORS_AT_ONCE.values())
+    worker = dramatiq.Worker(broker, queues=set(chosen), worker_threads=threads, worker_timeout=250)
+    worker.start()
+    try:
+        yield
+    finally:
+        worker.stop(timeout=_GRACE_SECONDS * 1000)
+        broker.close()
+
+
+def _run(coroutine: Coroutine[Any, Any, None]) -> None:
+    thread = get_event_loop_thread()
+    assert thread, "the AsyncIO middleware comes first"
+    thread.run_coroutine(coroutine)
+
+
+def _log_fault(part: str, error: Exception) -> None:
+    if is_passing(error) or isinstance(error, redis.RedisError):
+        log.warning("server unavailable; will try again", part=part, error=describe(error))
+    else:
+        log.error("unexpected error; will try again", part=part, exc_info=error)

@@ -1,0 +1,67 @@
+"""What the commands share."""
+
+import asyncio
+import signal
+import sys
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, TypeVar
+
+import structlog
+import typer
+
+from ...domain import jsontext
+from ..logs import configure_logs
+from ..servers import Site, open_site
+from ..services import Services, open_services
+from ..settings import Settings, load_settings, unknown_variables
+
+T = TypeVar("T")
+NOT_ALL_DONE = 1
+COULD_NOT_RUN = 2
+
+Config = Annotated[
+    Path | None,
+    typer.Option(
+        "--config", help="Settings file. Default: CREDITNOTES_CONFIG, or ./creditnotes.toml."
+    ),
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+Temporary = Annotated[
+    bool, typer.Option("--temp", help="Use throwaway embedded servers, and ignore configured ones.")
+]
+
+
+def say(text: str) -> None:
+    """For people, so on standard error."""
+    print(text, file=sys.stderr, flush=True)
+
+
+def print_json(value: object) -> None:
+    sys.stdout.buffer.write(jsontext.dumps(value).encode() + b"\n")
+    sys.stdout.flush()
+
+
+def settings_from(config: Path | None, log_level: str = "warning") -> Settings:
+    settings = load_settings(config)
+    configure_logs(settings.log_level or log_level)
+    for name, near in unknown_variables().items():
+        structlog.get_logger().warning("unknown setting is ignored", variable=name, similar=near)
+    return settings
+
+
+@contextmanager
+def site_from(config: Path | None, *, temporary: bool = False) -> Iterator[Site]:
+    # Unwinds as Ctrl-C does, so that workers and embedded servers stop in order.
+    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    with open_site(settings_from(config), temporary=temporary, notify=say) as site:
+        yield site
+
+
+def with_services(site: Site, work: Callable[[Services], Awaitable[T]]) -> T:
+    async def opened() -> T:
+        async with open_services(site) as services:
+            return await work(services)
+
+    return asyncio.run(opened())

@@ -1,0 +1,76 @@
+"""`dead-letters`: messages that raised an error."""
+
+from typing import Annotated
+
+import typer
+
+from ...adapters.postgres import dead_letters
+from ...adapters.postgres.database import transaction
+from ...domain.views import View
+from ..running import command_line_sender
+from ..services import Services
+from . import tables
+from .common import NOT_ALL_DONE, AsJson, Config, print_json, say, site_from, with_services
+
+app = typer.Typer(
+    help="List, replay or discard messages that raised an error.", no_args_is_help=True
+)
+Positions = Annotated[
+    list[int],
+    typer.Argument(help="As shown by `list`.", metavar="POSITION...", min=1, max=2**63 - 1),
+]
+
+
+@app.command("list")
+def list_parked(as_json: AsJson = False, config: Config = None) -> None:
+    """Show each dead letter, its error, and how many messages it holds up."""
+
+    async def read(services: Services) -> list[View]:
+        async with services.pool.acquire() as connection:
+            return await dead_letters.parked(connection)
+
+    with site_from(config) as site:
+        letters = with_services(site, read)
+    if as_json:
+        print_json({"dead_letters": letters})
+    else:
+        tables.print_dead_letters(letters)
+
+
+@app.command()
+def replay(positions: Positions, as_json: AsJson = False, config: Config = None) -> None:
+    """Decide dead letters again, once their cause is mended."""
+    _release(positions, "replayed", as_json, config)
+
+
+@app.command()
+def discard(positions: Positions, as_json: AsJson = False, config: Config = None) -> None:
+    """Refuse dead letters, so that their customers' later messages go on."""
+    _release(positions, "discarded", as_json, config)
+
+
+def _release(positions: list[int], verb: str, as_json: bool, config: Config) -> None:
+    async def release(services: Services) -> list[int]:
+        lanes, caller = {}, command_line_sender().caller
+        async with transaction(services.pool) as connection:
+            for position in dict.fromkeys(positions):
+                if verb == "replayed":
+                    lane = await dead_letters.replay(connection, position)
+                else:
+                    lane = await dead_letters.discard(connection, position, caller)
+                if lane is not None:
+                    lanes[position] = lane
+        await services.wake(lanes=set(lanes.values()))
+        return list(lanes)
+
+    with site_from(config) as site:
+        released = with_services(site, release)
+    missing = [position for position in positions if position not in released]
+    if as_json:
+        print_json({verb: released, "not_dead_letters": missing})
+    else:
+        print(f"{verb.capitalize()} {len(released)}.")
+    for position in missing:
+        say(f"{position} is not a dead letter.")
+    if missing:
+        raise typer.Exit(NOT_ALL_DONE)

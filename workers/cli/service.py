@@ -1,0 +1,71 @@
+"""`worker` and `migrate`."""
+
+import asyncio
+import signal
+import threading
+from importlib.metadata import version
+from typing import Annotated
+
+import structlog
+import typer
+
+from ..actors import running_worker
+from ..roles import ROLES
+from ..servers import open_site, prepare_database, server_urls
+from ..settings import CannotRun
+from .common import Config, Temporary, say, settings_from
+
+log = structlog.get_logger()
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"creditnotes {version('creditnotes')}")
+        raise typer.Exit
+
+
+def options(
+    _: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    pass
+
+
+def worker(
+    queues: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--queues", "-Q", help=f"Roles to play, with commas: {', '.join(ROLES)}. Default: all."
+        ),
+    ] = None,
+    temporary: Temporary = False,
+    config: Config = None,
+) -> None:
+    """Run the service until SIGTERM or Ctrl-C. Any number of copies may run."""
+    chosen = [role for given in queues or () for role in given.replace(",", " ").split()] or ROLES
+    if unknown := set(chosen) - set(ROLES):
+        raise CannotRun(f"--queues: {min(unknown)!r} is not one of {', '.join(ROLES)}")
+    settings = settings_from(config, log_level="info")
+    stop = threading.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: stop.set())
+    with (
+        open_site(settings, temporary=temporary, notify=log.info) as site,
+        running_worker(site, chosen),
+    ):
+        # Producers need an embedded Redis's address, which holds no secret.
+        embedded = {"redis_url": site.redis_url} if temporary or not settings.redis_url else {}
+        log.info("worker started", roles=list(chosen), env=settings.env, **embedded)
+        stop.wait()
+    log.info("worker stopped")
+
+
+def migrate(config: Config = None) -> None:
+    """Create the database's schema, or bring it up to date."""
+    with server_urls(settings_from(config), with_redis=False, notify=say) as (database_url, _):
+        applied, _ = asyncio.run(prepare_database(database_url, may_migrate=True))
+    print(f"Applied {', '.join(applied)}." if applied else "The schema is up to date.")

@@ -1,0 +1,151 @@
+"""Issuing a lane's next batch: lock, load, decide, number, write, commit."""
+
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any
+
+import asyncpg
+import structlog
+
+from ..adapters.postgres import counters, dead_letters, lanes, outbox
+from ..adapters.postgres.database import (
+    Connection,
+    Lock,
+    clock,
+    is_passing,
+    lock,
+    transaction,
+    try_lock,
+)
+from ..adapters.postgres.loading import BATCH_BUDGET_BYTES, TooMuchToLoad, load_books
+from ..adapters.postgres.writing import write_books
+from ..domain import jsontext
+from ..domain.deciding import Decision, decide_in_order
+from ..domain.needs import Needs
+from ..domain.numbering import Stamps
+from ..domain.policy import Policy
+from ..domain.refusals import OtherCustomer
+from ..domain.replies import event_views, result_view
+from .logs import describe
+from .services import Services
+
+log = structlog.get_logger()
+# Two lanes can race for one id, or deadlock. The loser sees the winner's row the next time.
+_RACES = (asyncpg.UniqueViolationError, asyncpg.DeadlockDetectedError)
+_RACE_RETRIES = 3
+
+
+@dataclass
+class _Batch:
+    rows: list[Any] = field(default_factory=list)
+    results: list[outbox.Result] = field(default_factory=list)
+    lanes_to_wake: set[int] = field(default_factory=set)
+    refunds_due: bool = False
+
+
+async def issue_batch(services: Services, lane: int) -> None:
+    """Commit one batch, halving it around a message that raises, and parking that message."""
+    limit, races = lanes.BATCH_SIZE, 0
+    while True:
+        batch = _Batch()
+        try:
+            async with transaction(services.pool) as connection:
+                if not await try_lock(connection, Lock.LANE, lane):
+                    # Its holder looks for more work after it commits.
+                    return
+                batch.rows = await lanes.take(connection, lane, limit)
+                if batch.rows:
+                    await _issue(connection, services.policy, lane, batch)
+            break
+        except Exception as error:
+            if isinstance(error, _RACES) and races < _RACE_RETRIES:
+                races += 1
+            elif is_passing(error) or not batch.rows:
+                raise
+            elif len(batch.rows) > 1:
+                limit = len(batch.rows) // (4 if isinstance(error, TooMuchToLoad) else 2) or 1
+            else:
+                await _park(services, lane, batch.rows[0], error)
+                batch = _Batch(batch.rows)
+                break
+    _log_results(batch.results)
+    async with services.pool.acquire() as connection:
+        batch.lanes_to_wake.update(await lanes.with_work(connection, [lane]))
+    await services.wake(
+        lanes=batch.lanes_to_wake, refunds=batch.refunds_due, events=bool(batch.rows)
+    )
+
+
+async def _issue(connection: Connection, policy: Policy, lane: int, batch: _Batch) -> None:
+    messages = [lanes.message_of(row) for row in batch.rows]
+    needs = Needs()
+    for message in messages:
+        if message.envelope.data:
+            needs.add(message.envelope.data, message.arrival.customer_id, policy)
+    books = await load_books(connection, needs, BATCH_BUDGET_BYTES if len(messages) > 1 else None)
+    awaited = set()
+    for wait in await lanes.waits_of(connection, {row["customer_id"] for row in batch.rows}):
+        awaited.add((wait["customer_id"], wait["wait_key"]))
+        for key in wait["holds"] or ():
+            books.holds[key][wait["position"]] = wait["wait_key"]
+    invoices_before, notes_before = dict(books.invoices), dict(books.notes)
+
+    now = await clock(connection)
+    decisions = decide_in_order(books, policy, messages, now, awaited)
+    batch.lanes_to_wake = await lanes.move_on(connection, lane, decisions, now, policy.wait_limit)
+    decisions = [d for d in decisions if not isinstance(d.verdict, OtherCustomer)]
+    sequences = await counters.event_sequences(connection, sum(len(d.events) for d in decisions))
+
+    # From here to the commit, other lanes wait for the counters.
+    stamps = await counters.stamp(connection, decisions, policy)
+    batch.refunds_due = await write_books(
+        connection, invoices_before, notes_before, decisions, stamps
+    )
+    await outbox.record_events(connection, _events(decisions, stamps, sequences), stamps.at)
+    batch.results = [
+        outbox.Result(
+            d.message.arrival.position, d.message.arrival.customer_id, result_view(d, stamps)
+        )
+        for d in decisions
+    ]
+    await outbox.record_results(connection, batch.results, stamps.at)
+
+
+def _events(decisions: list[Decision], stamps: Stamps, sequences: list[int]) -> list[outbox.Event]:
+    events, unused = [], iter(sequences)
+    for decision in decisions:
+        arrival = decision.message.arrival
+        views = event_views(decision, stamps, list(islice(unused, len(decision.events))))
+        for event, view in zip(decision.events, views, strict=True):
+            note_id = event.note.id if event.note else None
+            events.append(outbox.Event(arrival.position, arrival.customer_id, note_id, view))
+    return events
+
+
+async def _park(services: Services, lane: int, row: Any, error: Exception) -> None:
+    async with transaction(services.pool) as connection:
+        await lock(connection, Lock.LANE, lane)
+        parked = await dead_letters.park(connection, row, jsontext.storable(describe(error)))
+    if parked:
+        log.error(
+            "message parked",
+            message_id=row["message_id"],
+            source=row["source"],
+            position=row["position"],
+            customer_id=row["customer_id"],
+            exc_info=error,
+        )
+
+
+def _log_results(results: list[outbox.Result]) -> None:
+    logger = log.bind()
+    for _, customer_id, result in results:
+        logger.info(
+            f"message {result['status']}",
+            message_id=result["id"],
+            source=result["source"],
+            type=result["type"],
+            code=result["code"],
+            customer_id=customer_id or None,
+            credit_note_id=result["credit_note_id"],
+        )

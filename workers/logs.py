@@ -1,0 +1,56 @@
+"""Structured logs on standard error: JSON, or aligned text on a terminal."""
+
+import logging
+import re
+import sys
+from typing import Any
+
+import structlog
+from structlog.typing import EventDict, Processor
+
+_PASSWORD_IN_URL = re.compile(r"(?<=://)([^/@\s:]*):[^@\s]*@|(?<=password=)[^&\s]+")
+
+
+def without_secrets(text: str) -> str:
+    return _PASSWORD_IN_URL.sub(
+        lambda found: "***" if found[1] is None else f"{found[1]}:***@", text
+    )
+
+
+def _hide_secrets(_: Any, __: str, event: EventDict) -> EventDict:
+    for name in ("event", "error", "exception"):
+        if isinstance(event.get(name), str):
+            event[name] = without_secrets(event[name])
+    return event
+
+
+def configure_logs(level: str) -> None:
+    number = logging.getLevelNamesMapping()[level.upper()]
+    steps: list[Processor] = [
+        structlog.processors.add_log_level,
+        structlog.processors.TimeStamper(fmt="iso"),
+        # Plain tracebacks: richer ones show local variables, and those hold URLs and keys.
+        structlog.processors.format_exc_info,
+        _hide_secrets,
+    ]
+    renderer: Processor = structlog.processors.JSONRenderer()
+    if sys.stderr.isatty():
+        renderer = structlog.dev.ConsoleRenderer(exception_formatter=structlog.dev.plain_traceback)
+    structlog.configure(
+        processors=[*steps, renderer],
+        wrapper_class=structlog.make_filtering_bound_logger(number),
+        logger_factory=lambda *_: structlog.WriteLogger(sys.stderr),
+    )
+    handler = logging.StreamHandler()
+    handler.setFormatter(
+        structlog.stdlib.ProcessorFormatter(
+            foreign_pre_chain=[structlog.stdlib.add_logger_name, *steps],
+            processors=[structlog.stdlib.ProcessorFormatter.remove_processors_meta, renderer],
+        )
+    )
+    logging.basicConfig(handlers=[handler], level=max(number, logging.WARNING), force=True)
+
+
+def describe(error: BaseException) -> str:
+    """An error in a line, fit to store and show."""
+    return without_secrets(f"{type(error).__name__}: {error}")[:1000]

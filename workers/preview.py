@@ -1,0 +1,62 @@
+"""Deciding a message against the books as they stand, and keeping nothing."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import structlog
+
+from ..adapters.postgres.database import clock, is_passing, snapshot
+from ..adapters.postgres.inbox import Checked
+from ..adapters.postgres.loading import load_books
+from ..adapters.postgres.routing import UNKNOWN_CUSTOMER
+from ..domain import keys
+from ..domain.admission import Sender
+from ..domain.books import Arrival
+from ..domain.deciding import Message, decide
+from ..domain.needs import Needs
+from ..domain.numbering import Stamps
+from ..domain.refusals import OtherCustomer, Refused
+from ..domain.replies import bare_result, preview_view
+from ..domain.views import View
+
+if TYPE_CHECKING:
+    from .services import Services
+
+log = structlog.get_logger()
+_AFTER_EVERY_MESSAGE = 2**63 - 1
+
+
+async def preview(services: "Services", message: Checked, sender: Sender) -> View:
+    try:
+        return await _preview(services, message, sender)
+    except Exception as error:
+        if is_passing(error):
+            raise
+        # It has no row to park, and must not stop the stream behind it.
+        log.exception("preview failed", message_id=message.envelope.id)
+        refusal = Refused("internal_error", "this message raised an error; see the worker's log")
+        return bare_result(message.envelope, message.origin, refusal) | {"preview": True}
+
+
+async def _preview(services: "Services", message: Checked, sender: Sender) -> View:
+    data, policy = message.envelope.data, services.policy
+    route = keys.route(data) if data else UNKNOWN_CUSTOMER
+    customer_id = route if isinstance(route, str) else UNKNOWN_CUSTOMER
+    async with snapshot(services.pool) as connection:
+        now = await clock(connection)
+        arrival = Arrival(
+            _AFTER_EVERY_MESSAGE, str(message.key), customer_id, now, sender.may_operate
+        )
+        while True:
+            needs = Needs()
+            if data:
+                needs.add(data, arrival.customer_id, policy)
+            books = await load_books(connection, needs)
+            decision = decide(
+                books, policy, Message(arrival, message.envelope, message.origin), now
+            )
+            if not isinstance(decision.verdict, OtherCustomer):
+                return preview_view(decision, Stamps(now))
+            if arrival.customer_id:
+                raise decision.verdict
+            arrival = replace(arrival, customer_id=decision.verdict.customer_id)

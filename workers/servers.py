@@ -1,0 +1,102 @@
+"""Finding or starting PostgreSQL and Redis, and checking that they are fit to use."""
+
+import asyncio
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+
+import redis
+
+from ..adapters.embedded import EmbeddedError, embedded_servers
+from ..adapters.postgres.database import UNREACHABLE, own_connection
+from ..adapters.postgres.migrate import SchemaError, deployment_id, migrate, outstanding
+from ..adapters.redis.streams import SOCKET_OPTIONS
+from .logs import describe
+from .settings import CannotRun, Settings
+
+
+@dataclass(frozen=True)
+class Site:
+    """Settings, with servers that are up and a schema that is current."""
+
+    settings: Settings
+    database_url: str = field(repr=False)
+    redis_url: str = field(repr=False)
+    deployment: str
+
+
+@contextmanager
+def server_urls(
+    settings: Settings,
+    *,
+    temporary: bool = False,
+    with_redis: bool = True,
+    notify: Callable[[str], None] = lambda _: None,
+) -> Iterator[tuple[str, str]]:
+    """The URLs of PostgreSQL and Redis: the configured ones, or else embedded ones."""
+    database_url, redis_url = (
+        url.get_secret_value() if url and not temporary else None
+        for url in (settings.database_url, settings.redis_url)
+    )
+    needs_redis = with_redis and not redis_url
+    with ExitStack() as stack:
+        if not database_url or needs_redis:
+            if settings.production:
+                raise CannotRun(
+                    "production does not use embedded servers: set CREDITNOTES_DATABASE_URL and"
+                    " CREDITNOTES_REDIS_URL" + (", and leave out --temp" if temporary else "")
+                )
+            servers = embedded_servers(
+                settings.data_dir,
+                temporary=temporary,
+                postgres=not database_url,
+                redis=needs_redis,
+                notify=notify,
+            )
+            try:
+                embedded = stack.enter_context(servers)
+            except EmbeddedError as error:
+                raise CannotRun(str(error)) from None
+            database_url = database_url or embedded.database_url
+            redis_url = redis_url or embedded.redis_url
+        yield database_url or "", redis_url or ""
+
+
+@contextmanager
+def open_site(
+    settings: Settings, *, temporary: bool = False, notify: Callable[[str], None] = lambda _: None
+) -> Iterator[Site]:
+    with server_urls(settings, temporary=temporary, notify=notify) as (database_url, redis_url):
+        _check_redis(redis_url)
+        _, deployment = asyncio.run(
+            prepare_database(database_url, may_migrate=not settings.production)
+        )
+        yield Site(settings, database_url, redis_url, deployment)
+
+
+async def prepare_database(url: str, *, may_migrate: bool) -> tuple[list[str], str]:
+    """The migrations that were applied now, and the deployment's id."""
+    try:
+        async with own_connection(url, long_running=True) as connection:
+            if not may_migrate and await outstanding(connection):
+                raise CannotRun("the database's schema is not current: run `creditnotes migrate`")
+            return await migrate(connection), await deployment_id(connection)
+    except SchemaError as error:
+        raise CannotRun(str(error)) from None
+    except UNREACHABLE as error:
+        raise CannotRun(
+            f"cannot use PostgreSQL (CREDITNOTES_DATABASE_URL): {describe(error)}"
+        ) from None
+    except ValueError:
+        # The error's own text can quote part of the password.
+        raise CannotRun("CREDITNOTES_DATABASE_URL is malformed; escape any @ : / in it") from None
+
+
+def _check_redis(url: str) -> None:
+    try:
+        with redis.Redis.from_url(url, **SOCKET_OPTIONS) as client:
+            client.ping()
+    except redis.RedisError as error:
+        raise CannotRun(f"cannot use Redis (CREDITNOTES_REDIS_URL): {describe(error)}") from None
+    except ValueError:
+        raise CannotRun("CREDITNOTES_REDIS_URL is malformed; escape any @ : / in it") from None

@@ -1,0 +1,69 @@
+"""Wiring: the connections and providers that one event loop works with."""
+
+import asyncio
+from collections.abc import AsyncIterator, Iterable
+from contextlib import asynccontextmanager
+from functools import partial
+
+import redis
+import structlog
+
+from ..adapters.postgres.database import Pool, open_pool
+from ..adapters.providers import Provider
+from ..adapters.providers.sandbox import Sandbox
+from ..adapters.redis import streams
+from ..adapters.redis.broker import WakeBroker
+from ..domain.payments import SANDBOX
+from .logs import describe
+from .provider_news import store_callback
+from .roles import ACTORS_AT_ONCE, ISSUE_ACTOR, PUBLISH_ACTOR, QUEUE_OF, REFUND_ACTOR
+from .servers import Site
+
+log = structlog.get_logger()
+_POOL_SIZE = 10
+
+
+class Services:
+    def __init__(self, site: Site, pool: Pool, broker: WakeBroker) -> None:
+        self.site = site
+        self.settings = site.settings
+        self.pool = pool
+        self.broker = broker
+        self.redis = streams.connect(site.redis_url)
+        self.providers: dict[str, Provider] = {}
+        if not self.settings.production:
+            self.providers[SANDBOX] = Sandbox(pool, partial(store_callback, self, SANDBOX))
+        able = frozenset(name for name, p in self.providers.items() if p.pays_other_methods)
+        self.policy = self.settings.policy(site.deployment, able)
+
+    async def wake(
+        self, *, lanes: Iterable[int] = (), refunds: bool = False, events: bool = False
+    ) -> None:
+        """Wake actors for work that is committed. If this fails, the sweeper does it later."""
+        wakes: list[tuple[str, tuple[int, ...]]] = [(ISSUE_ACTOR, (lane,)) for lane in lanes]
+        wakes += [(REFUND_ACTOR, ())] * refunds + [(PUBLISH_ACTOR, ())] * events
+        if not wakes:
+            return
+        try:
+            await asyncio.to_thread(self._send, wakes)
+        except redis.RedisError as error:
+            log.warning("could not wake actors", error=describe(error))
+
+    def _send(self, wakes: list[tuple[str, tuple[int, ...]]]) -> None:
+        for actor_name, args in wakes:
+            self.broker.wake(QUEUE_OF[actor_name], actor_name, *args)
+
+
+@asynccontextmanager
+async def open_services(site: Site) -> AsyncIterator[Services]:
+    broker = WakeBroker(site.redis_url, ACTORS_AT_ONCE)
+    services = Services(site, await open_pool(site.database_url, _POOL_SIZE), broker)
+    try:
+        yield services
+    finally:
+        await services.redis.aclose()
+        broker.close()
+        try:
+            await asyncio.wait_for(services.pool.close(), timeout=5)
+        except TimeoutError:
+            services.pool.terminate()

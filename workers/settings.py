@@ -1,0 +1,168 @@
+"""Settings, from CREDITNOTES_* variables and an optional TOML file. Variables win."""
+
+import difflib
+import os
+import tomllib
+from datetime import timedelta
+from decimal import Decimal
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    BeforeValidator,
+    Field,
+    SecretStr,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+from pydantic_settings import (
+    BaseSettings,
+    NoDecode,
+    PydanticBaseSettingsSource,
+    SettingsConfigDict,
+    SettingsError,
+)
+
+from ..domain import jsontext
+from ..domain.envelope import explain
+from ..domain.messages.fields import AnyCase, Id, Reason
+from ..domain.policy import DEFAULT_TAX_REASON_CODES, Entity, Policy
+
+PREFIX = "CREDITNOTES_"
+FILE_VARIABLE = f"{PREFIX}CONFIG"
+DEFAULT_FILE = Path("creditnotes.toml")
+
+
+class CannotRun(Exception):
+    """The program cannot start as it is set up. The text says what to change."""
+
+
+def _listed(value: object) -> object:
+    if not isinstance(value, str):
+        return value
+    if value.lstrip().startswith("["):
+        return jsontext.loads(value)
+    return [item.strip() for item in value.split(",") if item.strip()]
+
+
+# A variable holds a list as JSON or with commas.
+Listed = Annotated[list[Id], NoDecode, BeforeValidator(_listed)]
+
+
+class Settings(BaseSettings):
+    model_config = SettingsConfigDict(
+        env_prefix=PREFIX,
+        env_nested_delimiter="__",
+        env_ignore_empty=True,
+        extra="forbid",
+        frozen=True,
+    )
+
+    # Anything else is refused, as "prod" would silently turn production's guards off.
+    env: Annotated[Literal["development", "test", "staging", "production"], AnyCase] = "development"
+    database_url: SecretStr | None = None
+    redis_url: SecretStr | None = None
+    data_dir: Path | None = None
+    entities: dict[Id, Entity] = {}
+    auto_apply: bool = True
+    note_outside_refunds: bool = True
+    reason_codes: Listed = []
+    require_reason_code: bool = False
+    tax_reason_codes: dict[Reason, Id] = {}
+    wait_hours: Annotated[Decimal, Field(gt=0, le=24 * 3650)] = Decimal(72)
+    stream_length: Annotated[int, Field(ge=1000)] = 50_000
+    frozen_after_seconds: Annotated[int, Field(ge=1)] = 15
+    log_level: Annotated[Literal["debug", "info", "warning", "error"], AnyCase] | None = None
+
+    @classmethod
+    def settings_customise_sources(
+        cls,
+        settings_cls: type[BaseSettings],
+        init_settings: PydanticBaseSettingsSource,
+        env_settings: PydanticBaseSettingsSource,
+        dotenv_settings: PydanticBaseSettingsSource,
+        file_secret_settings: PydanticBaseSettingsSource,
+    ) -> tuple[PydanticBaseSettingsSource, ...]:
+        return env_settings, init_settings
+
+    @field_validator("database_url")
+    @classmethod
+    def _is_postgres(cls, url: SecretStr | None) -> SecretStr | None:
+        return _with_scheme(url, "postgresql", "postgres")
+
+    @field_validator("redis_url")
+    @classmethod
+    def _is_redis(cls, url: SecretStr | None) -> SecretStr | None:
+        return _with_scheme(url, "redis", "rediss", "unix")
+
+    @model_validator(mode="after")
+    def _has_codes_to_require(self) -> Self:
+        if self.require_reason_code and not self.reason_codes:
+            raise ValueError("require_reason_code needs reason_codes")
+        return self
+
+    @property
+    def production(self) -> bool:
+        return self.env == "production"
+
+    def policy(self, deployment: str, payout_providers: frozenset[str]) -> Policy:
+        return Policy(
+            deployment=deployment,
+            production=self.production,
+            entities=self.entities,
+            auto_apply=self.auto_apply,
+            note_outside_refunds=self.note_outside_refunds,
+            reason_codes=frozenset(self.reason_codes),
+            require_reason_code=self.require_reason_code,
+            tax_reason_codes=DEFAULT_TAX_REASON_CODES
+            | {str(k): v for k, v in self.tax_reason_codes.items()},
+            wait_limit=timedelta(milliseconds=int(self.wait_hours * 3_600_000)),
+            payout_providers=payout_providers,
+        )
+
+
+def _with_scheme(url: SecretStr | None, *schemes: str) -> SecretStr | None:
+    if url and not url.get_secret_value().startswith(tuple(f"{name}://" for name in schemes)):
+        raise ValueError(f"must start with {' or '.join(f'{name}://' for name in schemes)}")
+    return url
+
+
+def load_settings(file: Path | None = None) -> Settings:
+    if file is None and os.environ.get(FILE_VARIABLE):
+        file = Path(os.environ[FILE_VARIABLE])
+    if file is None and DEFAULT_FILE.is_file():
+        file = DEFAULT_FILE
+    try:
+        return Settings(**(_read_toml(file) if file else {}))
+    except ValidationError as error:
+        places = f"{PREFIX}* variables" + (f" and {file}" if file else "")
+        raise CannotRun(f"bad setting in {places}: {explain(error)}") from None
+    except SettingsError as error:
+        raise CannotRun(f"bad {PREFIX}* variable, which must hold JSON: {error}") from None
+
+
+def unknown_variables() -> dict[str, str | None]:
+    """Variables with our prefix that set nothing, each with the setting that it most resembles."""
+    known = [FILE_VARIABLE, *(f"{PREFIX}{name.upper()}" for name in Settings.model_fields)]
+    return {
+        name: next(iter(difflib.get_close_matches(name, known, n=1, cutoff=0.85)), None)
+        for name in os.environ
+        if name.startswith(PREFIX) and name.partition("__")[0].upper() not in known
+    }
+
+
+def _read_toml(file: Path) -> dict[str, Any]:
+    try:
+        raw = file.read_bytes()
+        text = raw.decode("utf-16" if raw.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig")
+        values = tomllib.loads(text, parse_float=Decimal)
+    except OSError as error:
+        raise CannotRun(f"cannot read the settings file {file}: {error.strerror}") from None
+    except UnicodeDecodeError as error:
+        raise CannotRun(f"{file}: byte {error.start + 1} is not UTF-8; save it as UTF-8") from None
+    except tomllib.TOMLDecodeError as error:
+        raise CannotRun(f"{file} is not valid TOML: {error}") from None
+    if unknown := [name for name in values if name.lower() not in Settings.model_fields]:
+        raise CannotRun(f"{file}: {unknown[0]!r} is not a setting")
+    return {name.lower(): value for name, value in values.items()}

@@ -1,0 +1,32 @@
+"""Waking whatever is due, so that a dead worker or an emptied Redis costs only time."""
+
+import asyncio
+
+import structlog
+
+from ..adapters.postgres import lanes, outbox, refund_calls
+from ..adapters.postgres.database import Connection, end_frozen_sessions, own_connection
+from .services import Services
+
+log = structlog.get_logger()
+_INTERVAL_SECONDS = 1
+
+
+async def sweep_forever(services: Services) -> None:
+    """On a connection of its own, as the pool may be stuck behind the very lock it must break."""
+    async with own_connection(services.site.database_url) as connection:
+        while True:
+            await sweep(services, connection)
+            await asyncio.sleep(_INTERVAL_SECONDS)
+
+
+async def sweep(services: Services, connection: Connection) -> None:
+    if ended := await end_frozen_sessions(connection, services.settings.frozen_after_seconds):
+        log.warning("ended frozen database sessions", backend_pids=ended)
+    async with connection.transaction():
+        await lanes.look_again(connection)
+    await services.wake(
+        lanes=await lanes.with_work(connection),
+        refunds=await refund_calls.any_due(connection),
+        events=await outbox.has_outgoing(connection),
+    )
