@@ -1,0 +1,104 @@
+"""Real PostgreSQL and Redis for the whole run, with a new database for each test."""
+
+import asyncio
+import itertools
+import os
+from contextlib import AsyncExitStack
+from dataclasses import replace
+from urllib.parse import urlsplit
+
+import pytest
+import redis
+
+from creditnotes.adapters.embedded import embedded_servers
+from creditnotes.adapters.postgres.database import own_connection
+from creditnotes.workers.servers import Site, prepare_database
+from creditnotes.workers.services import open_services
+from creditnotes.workers.settings import Settings
+from tests.harness import Driver, Processes
+
+_TEMPLATE = "migrated"
+_numbers = itertools.count()
+
+
+def database_url(servers, name):
+    return urlsplit(servers.database_url)._replace(path=f"/{name}").geturl()
+
+
+def administer(servers, statement):
+    async def execute():
+        async with own_connection(servers.database_url, long_running=True) as connection:
+            await connection.execute(statement)
+
+    _run(execute())
+
+
+def _run(coroutine):
+    # Not asyncio.run, which would unset the loop that pytest-asyncio has set.
+    loop = asyncio.new_event_loop()
+    try:
+        return loop.run_until_complete(coroutine)
+    finally:
+        loop.close()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _no_outside_settings():
+    """A developer's own settings must never point a test at real servers or providers."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name in [name for name in os.environ if name.upper().startswith("CREDITNOTES_")]:
+            patch.delenv(name)
+        yield
+
+
+@pytest.fixture(scope="session")
+def servers():
+    with embedded_servers(temporary=True) as started:
+        yield started
+
+
+@pytest.fixture(scope="session")
+def _deployment(servers):
+    administer(servers, f"CREATE DATABASE {_TEMPLATE}")
+    return _run(prepare_database(database_url(servers, _TEMPLATE), may_migrate=True))[1]
+
+
+@pytest.fixture
+def empty_database(servers):
+    name = f"empty_{next(_numbers)}"
+    administer(servers, f"CREATE DATABASE {name}")
+    return database_url(servers, name)
+
+
+@pytest.fixture
+def site(servers, _deployment):
+    name = f"test_{next(_numbers)}"
+    administer(servers, f"CREATE DATABASE {name} TEMPLATE {_TEMPLATE}")
+    with redis.Redis.from_url(servers.redis_url) as client:
+        client.flushall()
+    yield Site(Settings(), database_url(servers, name), servers.redis_url, _deployment)
+    administer(servers, f"DROP DATABASE {name} WITH (FORCE)")
+
+
+@pytest.fixture
+async def driver_with(site):
+    """Makes a `Driver` with other settings, on the test's own database."""
+    async with AsyncExitStack() as stack:
+
+        async def make(**settings):
+            chosen = replace(site, settings=Settings(**settings))
+            return Driver(await stack.enter_async_context(open_services(chosen)))
+
+        yield make
+
+
+@pytest.fixture
+async def driver(driver_with):
+    return await driver_with()
+
+
+@pytest.fixture
+def processes(site, tmp_path):
+    started = Processes(site, tmp_path)
+    yield started
+    started.end()

@@ -1,0 +1,166 @@
+"""Driving the product in tests: in this process step by step, or as real processes."""
+
+import asyncio
+import inspect
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from creditnotes.adapters.postgres import lanes, refund_calls, reports
+from creditnotes.domain import jsontext
+from creditnotes.domain.incoming import Incoming
+from creditnotes.workers.issue import issue_batch
+from creditnotes.workers.publisher import publish_batch
+from creditnotes.workers.refunds import send_refund
+from creditnotes.workers.running import Run
+
+COMMAND = [sys.executable, "-m", "creditnotes.workers.cli"]
+SHARED = Path(os.environ.get("SHARED_DIR") or Path(__file__).parents[2] / "shared")
+
+
+class Driver:
+    """Does by hand what the actors do, so that a test decides what happens when."""
+
+    def __init__(self, services):
+        self.services = services
+        self.pool = services.pool
+
+    async def store(self, *messages):
+        """Put messages in the inbox, as the command line does, and return their positions."""
+        run = Run(self.services, can_wait=False)
+        await run.send(
+            Incoming(x if isinstance(x, bytes) else jsontext.dumps(x).encode()) for x in messages
+        )
+        return run.sent
+
+    async def issue(self):
+        while busy := await lanes.with_work(self.pool):
+            for lane in busy:
+                await issue_batch(self.services, lane)
+
+    async def drain(self):
+        """Decide, refund and publish until nothing is due."""
+        await self.issue()
+        while calls := await refund_calls.lease_due(self.pool, 100):
+            for call in calls:
+                await send_refund(self.services, call)
+            await self.issue()
+        while await publish_batch(self.services):
+            pass
+
+    async def send(self, *messages):
+        positions = await self.store(*messages)
+        await self.drain()
+        return await self.results(positions)
+
+    async def results(self, positions):
+        found = await reports.results_at(self.pool, positions)
+        return [found[position][1] for position in positions]
+
+    async def decided(self, positions):
+        """Wait for running workers to give each message a final result."""
+        query = "SELECT count(*) = 0 FROM pending WHERE position = ANY($1)"
+        await eventually(lambda: self.pool.fetchval(query, positions))
+        return await self.results(positions)
+
+    async def notes(self, customer="cus"):
+        return await reports.notes_of(self.pool, [customer])
+
+    async def invoices(self, customer="cus"):
+        return {x["id"]: x for x in await reports.invoices_of(self.pool, [customer])}
+
+    async def events(self, customer="cus"):
+        return await reports.events_of(self.pool, [customer])
+
+    async def column(self, query, *values):
+        return [row[0] for row in await self.pool.fetch(query, *values)]
+
+    async def set_clock(self, moment):
+        await self.pool.execute(
+            "CREATE OR REPLACE FUNCTION clock() RETURNS timestamptz LANGUAGE sql"
+            f" AS $$ SELECT timestamptz '{moment}' $$"
+        )
+
+
+class Processes:
+    """Starts real processes against a test's servers, and ends those that it started."""
+
+    def __init__(self, site, folder):
+        self.folder = folder
+        self.started = []
+        self.variables = {
+            "CREDITNOTES_DATABASE_URL": site.database_url,
+            "CREDITNOTES_REDIS_URL": site.redis_url,
+        }
+
+    def environment(self, **settings):
+        chosen = {f"CREDITNOTES_{name.upper()}": value for name, value in settings.items()}
+        return os.environ | self.variables | chosen
+
+    def run(self, *arguments, stdin=None, **settings):
+        return subprocess.run(
+            [*COMMAND, *map(str, arguments)],
+            env=self.environment(**settings),
+            cwd=self.folder,
+            input=stdin,
+            capture_output=True,
+            text=True,
+            timeout=120,
+        )
+
+    def start(self, *arguments, command=COMMAND, **settings):
+        """The process's `log` is the file that holds its output."""
+        log = self.folder / f"process-{len(self.started)}.log"
+        with log.open("w") as output:
+            process = subprocess.Popen(
+                [*command, *arguments],
+                env=self.environment(**settings),
+                cwd=self.folder,
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+            )
+        process.log = log
+        self.started.append(process)
+        return process
+
+    async def workers(self, count=1, *arguments, **settings):
+        started = [self.start("worker", *arguments, **settings) for _ in range(count)]
+        for process in started:
+            await logged(process, "worker started")
+        return started
+
+    def end(self):
+        for process in self.started:
+            process.kill()
+            process.wait()
+            print(process.log.read_text()[-3000:])
+
+
+async def logged(process, text):
+    def found():
+        ended = process.poll() is not None
+        output = process.log.read_text()
+        assert text in output or not ended, output
+        return text in output
+
+    await eventually(found)
+
+
+async def eventually(check, seconds=60):
+    """Wait until `check` gives something true. The limit only ends a test that has failed."""
+    deadline = time.monotonic() + seconds
+    while True:
+        value = check()
+        if value := (await value if inspect.isawaitable(value) else value):
+            return value
+        assert time.monotonic() < deadline, "it did not come about"
+        await asyncio.sleep(0.03)
+
+
+def write_lines(path, *messages):
+    path.write_text("".join(json.dumps(message) + "\n" for message in messages))
+    return path
