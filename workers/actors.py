@@ -20,7 +20,9 @@ from . import roles
 from .intake import read_stream
 from .issue import issue_batch
 from .logs import describe
+from .monitoring import monitor_forever
 from .publisher import publish_batch
+from .reconcile import reconcile_forever
 from .refunds import RefundSender
 from .servers import Site
 from .services import Services, open_services
@@ -64,7 +66,7 @@ class Actors(Middleware):
     def before_worker_boot(self, broker: dramatiq.Broker, worker: dramatiq.Worker) -> None:
         chosen = worker.consumer_whitelist or roles.ROLES
         try:
-            _run(self._start(reads_stream=roles.INTAKE in chosen))
+            _run(self._start(chosen))
         except Exception as error:
             # dramatiq would log any other error and boot all the same.
             raise MiddlewareError(describe(error)) from error
@@ -75,10 +77,18 @@ class Actors(Middleware):
     def after_worker_shutdown(self, broker: dramatiq.Broker, worker: dramatiq.Worker) -> None:
         _run(self._resources.aclose())
 
-    async def _start(self, *, reads_stream: bool) -> None:
+    async def _start(self, chosen: Collection[str]) -> None:
         self._services = await self._resources.enter_async_context(open_services(self._site))
         self._refunds = RefundSender(self._services)
-        loops = [sweep_forever, read_stream] if reads_stream else [sweep_forever]
+
+        async def monitor(services: Services) -> None:
+            await monitor_forever(services, chosen)
+
+        loops: list[Callable[[Services], Awaitable[None]]] = [sweep_forever, monitor]
+        if roles.INTAKE in chosen:
+            loops.append(read_stream)
+        if roles.REFUNDS in chosen:
+            loops.append(reconcile_forever)
         self._loops = [asyncio.create_task(self._keep_running(loop)) for loop in loops]
 
     async def _stop_taking_work(self) -> None:

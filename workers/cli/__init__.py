@@ -9,7 +9,20 @@ from ...adapters.files import UnreadableFile
 from ...adapters.postgres.database import UNREACHABLE
 from ..logs import describe
 from ..settings import CannotRun
-from . import dead_letters, demo, messages, service
+from . import (
+    dead_letters,
+    demo,
+    documents,
+    exports,
+    messages,
+    refunds,
+    retention,
+    serve,
+    service,
+    status,
+    verify,
+    webhooks,
+)
 from .common import COULD_NOT_RUN, say
 
 app = typer.Typer(
@@ -27,6 +40,8 @@ app.command()(messages.preview)
 app.command()(service.worker)
 app.command()(service.migrate)
 app.add_typer(dead_letters.app, name="dead-letters")
+for module in (serve, status, refunds, webhooks, documents, exports, verify, retention):
+    app.add_typer(module.app)
 
 
 def main() -> None:

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
-    BeforeValidator,
     Field,
     SecretStr,
     ValidationError,
@@ -18,47 +17,39 @@ from pydantic import (
 )
 from pydantic_settings import (
     BaseSettings,
-    NoDecode,
     PydanticBaseSettingsSource,
-    SettingsConfigDict,
     SettingsError,
 )
 
-from ..domain import jsontext
-from ..domain.envelope import explain
-from ..domain.messages.fields import AnyCase, Id, Reason
-from ..domain.policy import DEFAULT_TAX_REASON_CODES, Entity, Policy
+from ...domain.envelope import explain
+from ...domain.messages.fields import AnyCase, Id, Reason
+from ...domain.policy import DEFAULT_TAX_REASON_CODES, Entity, Policy
+from .base import PREFIX, CannotRun, Listed
+from .console import ConsoleSettings
+from .documents import DocumentSettings
+from .exports import ExportSettings
+from .gateway import GatewaySettings
+from .monitoring import MonitoringSettings
+from .providers import ProviderSettings
+from .retention import RetentionSettings
+from .webhooks import WebhookSettings
 
-PREFIX = "CREDITNOTES_"
+__all__ = ["CannotRun", "Settings", "load_settings", "unknown_variables"]
+
 FILE_VARIABLE = f"{PREFIX}CONFIG"
 DEFAULT_FILE = Path("creditnotes.toml")
 
 
-class CannotRun(Exception):
-    """The program cannot start as it is set up. The text says what to change."""
-
-
-def _listed(value: object) -> object:
-    if not isinstance(value, str):
-        return value
-    if value.lstrip().startswith("["):
-        return jsontext.loads(value)
-    return [item.strip() for item in value.split(",") if item.strip()]
-
-
-# A variable holds a list as JSON or with commas.
-Listed = Annotated[list[Id], NoDecode, BeforeValidator(_listed)]
-
-
-class Settings(BaseSettings):
-    model_config = SettingsConfigDict(
-        env_prefix=PREFIX,
-        env_nested_delimiter="__",
-        env_ignore_empty=True,
-        extra="forbid",
-        frozen=True,
-    )
-
+class Settings(
+    ConsoleSettings,
+    DocumentSettings,
+    ExportSettings,
+    GatewaySettings,
+    MonitoringSettings,
+    ProviderSettings,
+    RetentionSettings,
+    WebhookSettings,
+):
     # Anything else is refused, as "prod" would silently turn production's guards off.
     env: Annotated[Literal["development", "test", "staging", "production"], AnyCase] = "development"
     database_url: SecretStr | None = None

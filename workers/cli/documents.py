@@ -1,0 +1,5 @@
+"""`document`."""
+
+import typer
+
+app = typer.Typer()

@@ -1,0 +1,5 @@
+"""`refunds` and `reconcile`."""
+
+import typer
+
+app = typer.Typer()

@@ -1,0 +1,5 @@
+"""`serve` and `keys`."""
+
+import typer
+
+app = typer.Typer()

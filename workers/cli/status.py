@@ -1,0 +1,5 @@
+"""`status` and `show`."""
+
+import typer
+
+app = typer.Typer()

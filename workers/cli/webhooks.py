@@ -1,0 +1,5 @@
+"""`webhooks`."""
+
+import typer
+
+app = typer.Typer()

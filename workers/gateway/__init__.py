@@ -1,0 +1,1 @@
+"""The HTTP gateway. It holds no rule: it authenticates, publishes and reports."""

@@ -1,0 +1,5 @@
+"""Providers' signed callbacks."""
+
+from fastapi import APIRouter
+
+router = APIRouter()

@@ -1,0 +1,5 @@
+"""A note's PDF and UBL."""
+
+from fastapi import APIRouter
+
+router = APIRouter()

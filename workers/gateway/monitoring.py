@@ -1,0 +1,5 @@
+"""Health checks and metrics."""
+
+from fastapi import APIRouter
+
+router = APIRouter()

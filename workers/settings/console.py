@@ -1,0 +1,7 @@
+"""Console settings."""
+
+from .base import SettingsGroup
+
+
+class ConsoleSettings(SettingsGroup):
+    pass

@@ -1,0 +1,7 @@
+"""Document settings."""
+
+from .base import SettingsGroup
+
+
+class DocumentSettings(SettingsGroup):
+    pass

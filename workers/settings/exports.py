@@ -1,0 +1,7 @@
+"""Export settings."""
+
+from .base import SettingsGroup
+
+
+class ExportSettings(SettingsGroup):
+    pass

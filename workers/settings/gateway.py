@@ -1,0 +1,7 @@
+"""Gateway settings."""
+
+from .base import SettingsGroup
+
+
+class GatewaySettings(SettingsGroup):
+    pass

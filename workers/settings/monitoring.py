@@ -1,0 +1,7 @@
+"""Monitoring settings."""
+
+from .base import SettingsGroup
+
+
+class MonitoringSettings(SettingsGroup):
+    pass

@@ -1,0 +1,7 @@
+"""Provider settings."""
+
+from .base import SettingsGroup
+
+
+class ProviderSettings(SettingsGroup):
+    pass

@@ -1,0 +1,7 @@
+"""Retention settings."""
+
+from .base import SettingsGroup
+
+
+class RetentionSettings(SettingsGroup):
+    pass

@@ -1,0 +1,7 @@
+"""Webhook settings."""
+
+from .base import SettingsGroup
+
+
+class WebhookSettings(SettingsGroup):
+    pass
