@@ -3,15 +3,17 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import timedelta
+from functools import cached_property
 from string import Formatter
 from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from .messages.fields import Id, Model, Party, TimeZone
+from .messages.fields import Id, Model, Party, Text, TimeZone
 from .refusals import Refused, invalid
 
 DEFAULT_ENTITY = "default"
+MAX_FOOTER_LENGTH = 1000
 
 DEFAULT_TAX_REASON_CODES = {
     **dict.fromkeys(("duplicate", "billing_error", "void"), "correction"),
@@ -49,6 +51,10 @@ class Entity(Model):
 
     seller: Party | None = None
     timezone: TimeZone = "UTC"
+    # For documents: the locale of customers who have none, an image file's path, and small print.
+    locale: Id | None = None
+    logo: Text | None = None
+    footer: Annotated[Text, Field(max_length=MAX_FOOTER_LENGTH)] | None = None
     number_format: NumberFormat = "CN-{year}-{number:06}"
     debit_number_format: NumberFormat = "DN-{year}-{number:06}"
     rebill_number_format: NumberFormat = "RB-{year}-{number:06}"
@@ -62,6 +68,16 @@ class Entity(Model):
         if self.number_format == self.debit_number_format:
             raise ValueError("number_format and debit_number_format must differ")
         return self
+
+    @cached_property
+    def seller_details(self) -> dict[str, Any] | None:
+        return self.seller.model_dump(exclude_none=True) if self.seller else None
+
+    @cached_property
+    def letterhead(self) -> dict[str, Any] | None:
+        """The settings that shape a document. A note keeps them, so that it never changes."""
+        shaping = {"timezone", "locale", "logo", "footer"}
+        return self.model_dump(include=shaping, exclude_defaults=True) or None
 
     def series(self, name: str) -> tuple[str, int]:
         """The format and first number of the series `credit`, `debit` or `rebill`."""
@@ -94,8 +110,7 @@ class Policy:
         return self.entities.get(name, _UNCONFIGURED)
 
     def seller(self, name: str) -> dict[str, Any] | None:
-        seller = self.entity(name).seller
-        return seller.model_dump(exclude_none=True) if seller else None
+        return self.entity(name).seller_details
 
     def entity_name(self, given: str | None) -> str:
         if not self.production:
