@@ -164,3 +164,8 @@ async def eventually(check, seconds=60):
 def write_lines(path, *messages):
     path.write_text("".join(json.dumps(message) + "\n" for message in messages))
     return path
+
+
+def worked_cases():
+    files = sorted((Path(__file__).parent / "cases").glob("*.json"))
+    return [case for file in files for case in json.loads(file.read_text())]
