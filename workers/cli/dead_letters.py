@@ -5,10 +5,10 @@ from typing import Annotated
 import typer
 
 from ...adapters.postgres import dead_letters
-from ...adapters.postgres.database import transaction
 from ...domain.views import View
 from ..running import command_line_sender
 from ..services import Services
+from ..status import release_dead_letters
 from . import tables
 from .common import NOT_ALL_DONE, AsJson, Config, print_json, say, site_from, with_services
 
@@ -51,17 +51,8 @@ def discard(positions: Positions, as_json: AsJson = False, config: Config = None
 
 def _release(positions: list[int], verb: str, as_json: bool, config: Config) -> None:
     async def release(services: Services) -> list[int]:
-        lanes, caller = {}, command_line_sender().caller
-        async with transaction(services.pool) as connection:
-            for position in dict.fromkeys(positions):
-                if verb == "replayed":
-                    lane = await dead_letters.replay(connection, position)
-                else:
-                    lane = await dead_letters.discard(connection, position, caller)
-                if lane is not None:
-                    lanes[position] = lane
-        await services.wake(lanes=set(lanes.values()))
-        return list(lanes)
+        by = command_line_sender().caller if verb == "discarded" else None
+        return await release_dead_letters(services, positions, discarded_by=by)
 
     with site_from(config) as site:
         released = with_services(site, release)

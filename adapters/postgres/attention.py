@@ -1,0 +1,124 @@
+"""What needs a person: each thing with its cause, the money that it holds, and what settles it."""
+
+import shlex
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import timedelta
+from decimal import Decimal
+from typing import Any
+
+from ...domain.envelope import read_envelope
+from ...domain.money import DIGITS, to_major, to_minor
+from ...domain.refusals import Refused
+from ...domain.views import View, time_view
+from .attention_kinds import KINDS, RECENTLY_REFUSED, Kind
+from .database import Connection
+
+FIELDS = (
+    *("kind", "subject", "cause", "since", "amount", "currency", "customer_id", "invoice_id"),
+    *("credit_note_id", "credit_note_number", "refund_id", "payment_id", "provider"),
+    *("provider_refund_id", "position", "source", "message_id", "message_type", "endpoint_id"),
+)
+_LIMITS = """WITH limits AS (
+    SELECT clock() - $1::interval AS refused_since, clock() - $2::interval AS pending_before)"""
+_LARGEST_BODY_READ = 32 * 1024
+
+
+@dataclass(frozen=True)
+class Limits:
+    # How long a refusal is shown, and how long a provider may take before its refund is.
+    refused_for: timedelta
+    pending_for: timedelta
+
+
+async def groups(connection: Connection, limits: Limits, most: int, skip: int = 0) -> list[View]:
+    """Every kind, with its count, its money in each currency, and up to `most` of its items."""
+    return [await _group(connection, kind, limits, most, skip) for kind in KINDS]
+
+
+async def dismiss(
+    connection: Connection, limits: Limits, positions: Sequence[int] | None, by: str
+) -> list[int]:
+    """Take refusals off the list: those at `positions`, or all. Returns those that were on it."""
+    rows = await connection.fetch(
+        f"""{_LIMITS}
+        INSERT INTO dismissals (position, dismissed_by)
+        SELECT position, $4 FROM results AS item
+        WHERE {RECENTLY_REFUSED} AND ($3::bigint[] IS NULL OR position = ANY($3)) ORDER BY position
+        ON CONFLICT DO NOTHING RETURNING position
+        """,
+        *(limits.refused_for, limits.pending_for, positions, by),
+    )
+    return [row["position"] for row in rows]
+
+
+async def _group(connection: Connection, kind: Kind, limits: Limits, most: int, skip: int) -> View:
+    values = (limits.refused_for, limits.pending_for)
+    totals = await connection.fetch(
+        f"""{_LIMITS} SELECT currency, count(*), sum(amount) AS amount
+        FROM ({kind.query}) AS item GROUP BY 1 ORDER BY 1""",
+        *values,
+    )
+    rows = []
+    if totals and most:
+        rows = await connection.fetch(
+            f"{_LIMITS} SELECT * FROM ({kind.query}) AS item ORDER BY {kind.order}"
+            f" LIMIT {most:d} OFFSET {skip:d}",
+            *values,
+        )
+    items = [_item(kind, row) for row in rows]
+    await _add_amounts_asked(connection, {x["position"]: x for x in items if x["position"]})
+    return {
+        "kind": kind.name,
+        "title": kind.title,
+        "action": kind.action,
+        "count": sum(row["count"] for row in totals),
+        "amounts": {
+            row["currency"]: to_major(int(row["amount"]), row["currency"])
+            for row in totals
+            if row["currency"]
+        },
+        "items": items,
+    }
+
+
+def _item(kind: Kind, row: Any) -> View:
+    item = dict.fromkeys(FIELDS) | dict(row) | {"kind": kind.name, "since": time_view(row["since"])}
+    if row["currency"]:
+        item["amount"] = to_major(int(row["amount"]), row["currency"])
+    item["subject"] = item["subject"] or "unreadable message"
+    quoted = {name: shlex.quote(str(value)) for name, value in item.items()}
+    return item | {"commands": [command.format(**quoted) for command in kind.commands]}
+
+
+async def _add_amounts_asked(connection: Connection, items: dict[int, View]) -> None:
+    """A message holds no money in the books, so it shows the amount that it names, if any."""
+    if not items:
+        return
+    rows = await connection.fetch(
+        "SELECT position, body FROM inbox WHERE position = ANY($1) AND octet_length(body) <= $2",
+        list(items),
+        _LARGEST_BODY_READ,
+    )
+    asked = {row["position"]: read_envelope(row["body"]).data for row in rows}
+    for position, data in asked.items():
+        items[position]["invoice_id"] = getattr(data, "invoice_id", None)
+    invoices = await connection.fetch(
+        "SELECT id, currency FROM invoices WHERE id = ANY($1)",
+        [item["invoice_id"] for item in items.values()],
+    )
+    currencies = {row["id"]: row["currency"] for row in invoices}
+    for position, data in asked.items():
+        item = items[position]
+        if amount := getattr(data, "amount", None) or getattr(data, "total", None):
+            currency = getattr(data, "currency", None) or currencies.get(item["invoice_id"])
+            item |= {"amount": _spelled(amount.copy_abs(), currency), "currency": currency}
+
+
+def _spelled(amount: Decimal, currency: str | None) -> str:
+    try:
+        if currency in DIGITS:
+            return to_major(to_minor(amount, currency, "amount"), currency)
+    except Refused:
+        pass
+    return f"{amount:f}"

@@ -1,0 +1,151 @@
+"""A note's history: who asked for what, what the provider was sent, and who was told."""
+
+from datetime import datetime
+from typing import Any, NamedTuple
+
+from ...domain.money import show
+from ...domain.views import View, time_view
+from .database import Connection
+
+_EVENT_TITLES = {
+    "credit_note.created": "Created",
+    "credit_note.issued": "Issued",
+    "credit_note.applied": "Applied to an invoice",
+    "credit_note.voided": "Voided",
+    "credit_note.refund_succeeded": "Refund succeeded",
+    "credit_note.refund_failed": "Refund failed",
+    "invoice.rebilled": "Invoice rebilled",
+}
+_ATTEMPT_TITLES = {
+    "answered": "answered",
+    "declined": "declined",
+    "unavailable": "was unavailable",
+    "unknown": "may or may not have paid",
+    None: "has not answered",
+}
+_RESOLUTIONS = {"customer_credit": "turned into credit", "settled_elsewhere": "paid some other way"}
+
+
+class _Step(NamedTuple):
+    at: datetime
+    kind: str
+    title: str
+    detail: str | None = None
+    by: str | None = None
+    is_fault: bool = False
+
+
+async def of_note(connection: Connection, note_id: str) -> list[View]:
+    """Oldest first. Empty if there is no such note."""
+    steps = [
+        step
+        for part in (_messages, _events, _changes, _attempts)
+        for step in await part(connection, note_id)
+    ]
+    steps.sort(key=lambda step: step.at)
+    return [step._asdict() | {"at": time_view(step.at)} for step in steps]
+
+
+async def _messages(connection: Connection, note_id: str) -> list[_Step]:
+    rows = await connection.fetch(
+        """
+        SELECT received_at, type, message_id, source, origin, inlet, caller, assurance FROM inbox
+        WHERE position = ANY(ARRAY(
+            SELECT position FROM notes WHERE id = $1
+            UNION SELECT position FROM notes WHERE reverses = $1 AND draft IS NULL
+            UNION SELECT position FROM events WHERE note_id = $1
+            UNION SELECT position FROM refunds WHERE note_id = $1
+            UNION SELECT position FROM journal
+                WHERE note_id = $1 AND kind IN ('pay_out', 'resolution')))
+        ORDER BY position
+        """,
+        note_id,
+    )
+    return [
+        _Step(
+            row["received_at"],
+            "message",
+            f"Received {row['type']}",
+            f"message {row['message_id']} from {row['source']}"
+            + (f", in {row['origin']}" if row["origin"] else ""),
+            f"{row['caller']} ({', '.join(filter(None, (row['inlet'], row['assurance'])))})",
+        )
+        for row in rows
+    ]
+
+
+async def _events(connection: Connection, note_id: str) -> list[_Step]:
+    rows = await connection.fetch(
+        """
+        SELECT created_at, id, type,
+            CASE WHEN type = 'credit_note.refund_failed' THEN jsonb_path_query_array(
+                (body #> '{data,credit_note,refunds}')::jsonb,
+                '$[*] ? (@.status == "failed" && @.resolution == null).failure_reason') ->> -1
+            END AS reason,
+            CASE WHEN type = 'credit_note.applied' THEN body #>> '{data,invoice,id}' END AS invoice
+        FROM events WHERE note_id = $1 ORDER BY sequence
+        """,
+        note_id,
+    )
+    return [
+        _Step(
+            row["created_at"],
+            "event",
+            f"Applied to invoice {row['invoice']}"
+            if row["invoice"]
+            else _EVENT_TITLES.get(row["type"], row["type"]),
+            row["reason"] or f"event {row['id']}",
+            is_fault=row["type"] == "credit_note.refund_failed",
+        )
+        for row in rows
+    ]
+
+
+async def _changes(connection: Connection, note_id: str) -> list[_Step]:
+    """What changes a note without an event of its own."""
+    rows = await connection.fetch(
+        """
+        SELECT created_at AS at, 'import' AS kind, number AS name, total AS amount, currency
+        FROM notes WHERE id = $1 AND imported
+        UNION ALL
+        SELECT issued_at, 'reversal', number, total, currency
+        FROM notes WHERE reverses = $1 AND draft IS NULL
+        UNION ALL
+        SELECT booked_at, kind, accounts[2], amounts[1], currency
+        FROM journal WHERE note_id = $1 AND kind IN ('pay_out', 'resolution')
+        """,
+        note_id,
+    )
+    return [_Step(row["at"], "change", _change_title(row)) for row in rows]
+
+
+def _change_title(row: Any) -> str:
+    amount, name = show(row["amount"], row["currency"]), row["name"]
+    return {
+        "import": f"Imported as {name}",
+        "reversal": f"{amount} reversed by {name}",
+        "pay_out": f"{amount} of credit set aside to be paid out",
+        "resolution": f"Failed refund of {amount} {_RESOLUTIONS.get(name, 'settled')}",
+    }[row["kind"]]
+
+
+async def _attempts(connection: Connection, note_id: str) -> list[_Step]:
+    rows = await connection.fetch(
+        """
+        SELECT started_at, outcome, detail, refund_id, provider, amount, currency
+        FROM refunds JOIN refund_attempts AS attempt ON refund_id = refunds.id
+        WHERE note_id = $1 ORDER BY attempt.id
+        """,
+        note_id,
+    )
+    return [
+        _Step(
+            row["started_at"],
+            "attempt",
+            f"Asked {row['provider']} to refund {show(row['amount'], row['currency'])};"
+            f" it {_ATTEMPT_TITLES.get(row['outcome'], row['outcome'])}",
+            ": ".join(filter(None, (row["refund_id"], row["detail"]))),
+            is_fault=row["outcome"] != "answered",
+        )
+        for row in rows
+    ]

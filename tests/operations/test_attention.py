@@ -1,0 +1,156 @@
+"""What needs a person is found, with its cause and its money, and goes once it is settled."""
+
+from creditnotes.adapters.postgres import dead_letters, lanes
+from creditnotes.adapters.redis.streams import INCOMING
+from creditnotes.workers import status
+from tests.builders import goodwill, invoice, message, refund
+
+
+async def attention(driver, **options):
+    groups = await status.needs_attention(driver.services, **options)
+    assert [group["kind"] for group in groups] == list(status.KINDS)
+    return {group["kind"]: group for group in groups if group["count"]}
+
+
+async def park(driver, *messages):
+    """Store messages of one customer, and make the first a dead letter."""
+    positions = await driver.store(*messages)
+    (lane,) = await lanes.with_work(driver.pool)
+    await dead_letters.park(driver.pool, (await lanes.take(driver.pool, lane, 1))[0], "Boom: why")
+    return positions[0]
+
+
+def outside_refund(amount, name="re_1", **data):
+    fields = {"provider": "sandbox", "payment_reference": "ok-inv", "status": "succeeded"}
+    return message(
+        "provider.refund_updated", provider_refund_id=name, amount=amount, **fields | data
+    )
+
+
+async def test_ordinary_work_needs_no_attention(driver):
+    await driver.send(invoice(paid="100.00"), refund(amount="30.00"), goodwill())
+    assert await attention(driver) == {}
+
+
+async def test_failed_refunds_are_totalled_by_currency_until_resolved(driver):
+    await driver.send(
+        invoice("a", paid="100.00", reference="decline"),
+        invoice("b", paid="100.00", reference="decline"),
+        invoice("c", "500", paid="500", reference="decline", currency="JPY"),
+        refund("a", "30.00", credit_note_id="it's; a"),
+        refund("b", "0.05"),
+        refund("c"),
+    )
+    group = (await attention(driver))["failed_refund"]
+    assert (group["count"], group["amounts"]) == (3, {"JPY": "500", "USD": "30.05"})
+    (item,) = [x for x in group["items"] if x["invoice_id"] == "a"]
+    assert (item["amount"], item["currency"], item["customer_id"]) == ("30.00", "USD", "cus")
+    assert "declin" in item["cause"]
+    assert """'it'"'"'s; a'""" in item["commands"][0]
+
+    await driver.send(message("refund.resolve", credit_note_id="it's; a", action="out_of_band"))
+    group = (await attention(driver, most=1))["failed_refund"]
+    assert (group["count"], len(group["items"]), group["amounts"]["USD"]) == (2, 1, "0.05")
+
+
+async def test_a_refund_that_may_have_been_paid_is_told_from_one_that_was_not_sent(driver):
+    await driver.store(invoice(paid="100.00"), refund(amount="30.00"))
+    await driver.issue()
+    assert await attention(driver) == {}
+
+    await driver.pool.execute("UPDATE refund_calls SET last_error = 'HTTP 503'")
+    attempt = "INSERT INTO refund_attempts (refund_id, outcome) SELECT id, $1 FROM refunds"
+    await driver.pool.execute(attempt, "unavailable")
+    found = await attention(driver)
+    assert list(found) == ["delayed_refund"]
+    assert found["delayed_refund"]["items"][0]["cause"] == "HTTP 503"
+
+    await driver.pool.execute(attempt, "unknown")
+    found = await attention(driver)
+    assert list(found) == ["unknown_refund"]
+    assert found["unknown_refund"]["amounts"] == {"USD": "30.00"}
+
+
+async def test_a_refund_is_delayed_once_the_provider_has_kept_it_for_days(driver):
+    await driver.set_clock("2030-01-01Z")
+    await driver.send(invoice(paid="100.00", reference="stuck"), refund())
+    await driver.set_clock("2030-01-05Z")
+    assert await attention(driver) == {}
+    await driver.set_clock("2030-01-07Z")
+    assert (await attention(driver))["delayed_refund"]["amounts"] == {"USD": "100.00"}
+
+
+async def test_disputes_and_unlinked_refunds_show_until_they_are_settled(driver):
+    await driver.send(
+        invoice(paid="100.00"),
+        outside_refund("10.00", issue_note=False),
+        message("payment.disputed", payment_id="pay-inv", id="d1", status="open", amount="20.00"),
+        message("payment.disputed", payment_id="pay-inv", id="d2", status="won", amount="5.00"),
+    )
+    found = await attention(driver)
+    assert {kind: group["amounts"] for kind, group in found.items()} == {
+        "unlinked_refund": {"USD": "10.00"},
+        "open_dispute": {"USD": "20.00"},
+    }
+    assert found["unlinked_refund"]["items"][0]["provider_refund_id"] == "re_1"
+
+    link = {"reason": "refund", "total": "-10.00", "outcome": {"link_refund": "re_1"}}
+    await driver.send(
+        message("payment.disputed", payment_id="pay-inv", id="d1", status="won"),
+        message("credit_note.create", invoice_id="inv", **link),
+    )
+    assert await attention(driver) == {}
+
+
+async def test_a_dead_letter_shows_what_it_asks_for_and_what_it_holds_up(driver):
+    await driver.send(invoice(paid="100.00"))
+    position = await park(driver, refund(amount="7.5"), goodwill(), goodwill())
+    await driver.drain()
+    await driver.set_clock("2099-01-01Z")
+    found = await attention(driver)
+    assert list(found) == ["dead_letter"], "held messages are no stalled queue"
+    (item,) = found["dead_letter"]["items"]
+    assert (item["position"], item["amount"], item["currency"]) == (position, "7.50", "USD")
+    assert item["cause"] == "Boom: why (holds up 2 more)"
+
+    await dead_letters.discard(driver.pool, position, "someone")
+    await driver.drain()
+    assert await attention(driver) == {}
+
+
+async def test_a_waiting_message_names_what_it_waits_for(driver):
+    await driver.send(refund("late", "5.00"))
+    (item,) = (await attention(driver))["waiting_message"]["items"]
+    assert "'late'" in item["cause"]
+    assert (item["amount"], item["currency"]) == ("5.00", None)
+    await driver.send(invoice("late", paid="100.00"))
+    assert await attention(driver) == {}
+
+
+async def test_refusals_are_dismissed_or_lapse(driver):
+    await driver.set_clock("2030-01-01T00:00Z")
+    done, too_much, _ = await driver.store(invoice(paid="100.00"), refund(amount="101"), b"\xff{")
+    await driver.drain()
+    items = (await attention(driver))["refused_message"]["items"]
+    assert {x["cause"].partition(":")[0] for x in items} == {
+        "exceeds_invoice_total",
+        "invalid_message",
+    }
+
+    assert await status.dismiss_refusals(driver.services, [done, too_much], "ann") == [too_much]
+    await driver.set_clock("2030-01-01T23:59Z")
+    (item,) = (await attention(driver))["refused_message"]["items"]
+    assert item["subject"] == "unreadable message"
+    await driver.set_clock("2030-01-02T00:01Z")
+    assert await attention(driver) == {}
+
+
+async def test_work_that_no_worker_takes_is_a_stalled_queue(driver):
+    await driver.set_clock("2030-01-01T00:00:00Z")
+    await driver.store(goodwill(), goodwill())
+    assert await attention(driver) == {}
+    await driver.set_clock("2030-01-01T00:00:42Z")
+    await driver.services.redis.xadd(INCOMING, {"message": "{}"}, id="1000-0")
+    intake, issue = (await attention(driver))["stalled_queue"]["items"]
+    assert intake["subject"] == "intake"
+    assert issue["cause"] == "2 queued, the oldest for 42 s, with no live worker(s)"

@@ -1,0 +1,140 @@
+"""What `status`, the metrics and the console show, and the actions that are not messages."""
+
+import asyncio
+from collections.abc import Sequence
+from datetime import timedelta
+
+import redis
+
+from ..adapters.postgres import attention, attention_kinds, dead_letters, heartbeats
+from ..adapters.postgres.database import Connection, snapshot, transaction
+from ..adapters.postgres.overview import Backlog, backlogs, credit_outstanding
+from ..adapters.redis.streams import INCOMING
+from ..domain.views import View
+from .roles import INTAKE
+from .services import Services
+from .settings import Settings
+
+STALLED_QUEUE = "stalled_queue"
+KINDS = (STALLED_QUEUE, *(kind.name for kind in attention_kinds.KINDS))
+_REDIS_SECONDS = 2
+# Time for a worker to start or be replaced.
+_UNATTENDED_SECONDS = 10
+
+
+async def overview(services: Services) -> View:
+    """`queues`, `workers` and `credit_outstanding`."""
+    intake = await _stream_backlog(services)
+    async with snapshot(services.pool) as connection:
+        queues = await _queues(connection, intake, services.settings)
+        return queues | {"credit_outstanding": await credit_outstanding(connection)}
+
+
+async def needs_attention(
+    services: Services, most: int = 20, skip: int = 0, *, queues: Sequence[View] | None = None
+) -> list[View]:
+    """A group for each of `KINDS`, empty ones too. `queues` saves reading them a second time."""
+    if queues is None:
+        intake = await _stream_backlog(services)
+        async with snapshot(services.pool) as connection:
+            queues = (await _queues(connection, intake, services.settings))["queues"]
+    async with snapshot(services.pool) as connection:
+        groups = await attention.groups(connection, _limits(services.settings), most, skip)
+    stalled = [_stalled_item(queue) for queue in queues if queue["stalled"]]
+    group = {
+        "kind": STALLED_QUEUE,
+        "title": "Stalled queues",
+        "action": "Start a worker for the queue, or read the log of those that run. Nothing that"
+        " was accepted is lost.",
+        "count": len(stalled),
+        "amounts": {},
+        "items": stalled[skip : skip + most],
+    }
+    return [group, *groups]
+
+
+async def dismiss_refusals(
+    services: Services, positions: Sequence[int] | None, by: str
+) -> list[int]:
+    """Take refusals off the list: those at `positions`, or all. Returns those that were on it."""
+    async with services.pool.acquire() as connection:
+        return await attention.dismiss(connection, _limits(services.settings), positions, by)
+
+
+async def release_dead_letters(
+    services: Services, positions: Sequence[int], *, discarded_by: str | None = None
+) -> list[int]:
+    """Replay dead letters, or discard them. Returns the positions that were dead letters."""
+    lanes = {}
+    async with transaction(services.pool) as connection:
+        for position in dict.fromkeys(positions):
+            if discarded_by is None:
+                lane = await dead_letters.replay(connection, position)
+            else:
+                lane = await dead_letters.discard(connection, position, discarded_by)
+            if lane is not None:
+                lanes[position] = lane
+    await services.wake(lanes=set(lanes.values()))
+    return list(lanes)
+
+
+def _limits(settings: Settings) -> attention.Limits:
+    return attention.Limits(
+        refused_for=timedelta(hours=settings.show_refusals_hours),
+        pending_for=timedelta(hours=settings.refund_delayed_after_hours),
+    )
+
+
+async def _stream_backlog(services: Services) -> Backlog | None:
+    """None if Redis does not answer. The rest is still worth showing."""
+    try:
+        async with (
+            asyncio.timeout(_REDIS_SECONDS),
+            services.redis.pipeline(transaction=False) as pipeline,
+        ):
+            pipeline.xlen(INCOMING)
+            pipeline.xrange(INCOMING, count=1)
+            pipeline.time()
+            depth, oldest, (now, _) = await pipeline.execute()
+    except (redis.RedisError, OSError):
+        return None
+    if not oldest:
+        return Backlog(0, None)
+    # An entry's id starts with the millisecond at which it was added.
+    return Backlog(depth, max(0, now - int(oldest[0][0].partition(b"-")[0]) // 1000))
+
+
+async def _queues(connection: Connection, intake: Backlog | None, settings: Settings) -> View:
+    workers = await heartbeats.live(connection)
+    queues = []
+    for name, backlog in ({INTAKE: intake} | await backlogs(connection)).items():
+        depth, oldest_seconds = backlog or (None, None)
+        working = sum(name in worker["roles"] for worker in workers)
+        patience = settings.stalled_after_seconds
+        if not working:
+            patience = min(patience, _UNATTENDED_SECONDS)
+        queues.append(
+            {
+                "name": name,
+                "depth": depth,
+                "oldest_seconds": oldest_seconds,
+                "workers": working,
+                "stalled": backlog is None or (oldest_seconds or 0) >= patience,
+            }
+        )
+    return {"queues": queues, "workers": workers}
+
+
+def _stalled_item(queue: View) -> View:
+    cause = "Redis does not answer"
+    if queue["depth"] is not None:
+        cause = (
+            f"{queue['depth']:,} queued, the oldest for {queue['oldest_seconds']:,} s, with"
+            f" {queue['workers'] or 'no'} live worker(s)"
+        )
+    return dict.fromkeys(attention.FIELDS) | {
+        "kind": STALLED_QUEUE,
+        "subject": queue["name"],
+        "cause": cause,
+        "commands": [f"creditnotes worker --queues {queue['name']}"],
+    }
