@@ -1,0 +1,1 @@
+"""Signed HTTP deliveries, by the Standard Webhooks scheme."""
