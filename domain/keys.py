@@ -59,8 +59,12 @@ def route(data: m.Data) -> str | Sequence[str]:
     match data:
         case m.InvoiceFinalized():
             return data.customer_id
-        case m.PaymentDisputed():
-            return [payment(data.payment_id)]
+        case m.PaymentDisputed(payment_id=str(payment_id)):
+            return [payment(payment_id)]
+        case m.PaymentDisputed(provider=str(provider), payment_reference=str(name)):
+            return [reference(provider, name)]
+        case m.RecordRefund():
+            return [refund(data.refund_id)]
         case NamesNote() | m.EditNote():
             return [note(data.credit_note_id)]
         case m.ProviderRefundUpdated():

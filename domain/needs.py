@@ -64,6 +64,11 @@ class Needs:
                 self.refund_customers.add(customer_id)
                 if data.refund_id:
                     self.refund_ids.add(data.refund_id)
+            case m.RecordRefund():
+                self.refund_ids.add(data.refund_id)
+                self.refund_customers.add(customer_id)
+            case m.PaymentDisputed(provider=str(provider), payment_reference=str(reference)):
+                self.references.add((provider, reference))
             case m.ImportNote():
                 self.numbers.add(data.number)
                 self.provider_refund_ids.update(data.provider_refund_ids)

@@ -45,6 +45,17 @@ def record_outside_refund(
         _settle(work, invoice.id, Link(payment.id, refund_id, after.unlinked), data)
 
 
+def forget_outside_refund(work: Work, payment: Payment, refund: OutsideRefund) -> Payment:
+    """Take off the books a refund that no note accounts for, as it has turned out to be ours."""
+    others = tuple(other for other in payment.outside_refunds if other != refund)
+    counted = 0 if refund.status == "failed" else refund.amount
+    payment = payment.but(outside_refunds=others, refunded=payment.refunded - counted)
+    cash = refund.amount * (refund.status == "succeeded")
+    legs = journal.move(cash, debit=journal.CASH, credit=journal.UNLINKED_REFUNDS)
+    work.post("provider_refund", work.put_payment(payment), legs)
+    return payment
+
+
 def _linked_refunds(work: Work, payment: Payment, refund_id: str) -> list[Refund]:
     return [
         refund

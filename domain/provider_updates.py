@@ -5,7 +5,7 @@ from . import messages as m
 from .books import Work
 from .money import to_minor
 from .notes import Note, Refund
-from .outside_refunds import record_outside_refund
+from .outside_refunds import forget_outside_refund, record_outside_refund
 from .payments import Payment
 from .refunding import fail, fail_part, paying_invoice, succeed
 from .refusals import MustWait, Refused, not_yet_known
@@ -20,10 +20,10 @@ def update_refund(work: Work, data: m.ProviderRefundUpdated) -> None:
     ]
     for note, refund in refunds:
         if _is_about(data, refund):
-            _update_ours(work, work.note(note.id), refund, data)
+            update_our_refund(work, work.note(note.id), refund, data)
             return
     named = next((refund for _, refund in refunds if refund.id == data.refund_id), None)
-    payments = _payments(
+    payments = payments_referred_to(
         work, data.provider, named.payment_reference if named else data.payment_reference
     )
     if not data.provider_refund_id:
@@ -62,7 +62,7 @@ def _is_about(data: m.ProviderRefundUpdated, refund: Refund) -> bool:
     return refund.id == data.refund_id and not made_after_all
 
 
-def _payments(work: Work, provider: str, reference: str) -> list[Payment]:
+def payments_referred_to(work: Work, provider: str, reference: str) -> list[Payment]:
     key = keys.reference(provider, reference)
     found = [
         (invoice, payment)
@@ -85,7 +85,9 @@ def _amount(work: Work, payment: Payment, data: m.ProviderRefundUpdated) -> int:
     return to_minor(data.amount, currency, "amount")
 
 
-def _update_ours(work: Work, note: Note, refund: Refund, data: m.ProviderRefundUpdated) -> None:
+def update_our_refund(
+    work: Work, note: Note, refund: Refund, data: m.ProviderRefundUpdated
+) -> None:
     payment = work.payment(paying_invoice(work, note).id, refund.payment_id)
     amount = _amount(work, payment, data)
     work.arrived.add(keys.provider_reply(refund.provider, refund.payment_reference))
@@ -94,6 +96,15 @@ def _update_ours(work: Work, note: Note, refund: Refund, data: m.ProviderRefundU
     if data.provider_refund_id and not refund.provider_refund_id:
         refund = refund.but(provider_refund_id=data.provider_refund_id)
         note = work.put_note(note.with_refund(refund))
+        if earlier := payment.outside_refund(data.provider_refund_id):
+            # Its callback came before we knew it for ours, as happens after a restore.
+            if earlier.status != "failed" and earlier.unlinked < earlier.amount:
+                reason = f"{earlier.provider_refund_id} was paid, and is already on another note"
+                fail(work, note, refund.but(provider_refund_id=None), reason)
+                return
+            payment = forget_outside_refund(work, payment, earlier)
+            if earlier.status != "pending" and data.status != "failed":
+                data = data.model_copy(update={"status": earlier.status})
     excess = payment.outside_refund(refund.provider_refund_id)
     if data.status == "failed":
         fail(work, note, refund, data.failure_reason)

@@ -28,6 +28,7 @@ from .facts import (
     VoidRequested,
 )
 from .fields import Address, Data, Party, Period, Split
+from .recording import RecordRefund
 
 __all__ = [
     "TYPES",
@@ -50,6 +51,7 @@ __all__ = [
     "PaymentUpdated",
     "Period",
     "ProviderRefundUpdated",
+    "RecordRefund",
     "RefundRequested",
     "Replacement",
     "RequestedLine",
@@ -78,4 +80,5 @@ TYPES: dict[str, type[Data]] = {
     "credit_note.pay_out": PayOutNote,
     "credit_note.void": VoidNote,
     "refund.resolve": ResolveRefund,
+    "refund.record": RecordRefund,
 }

@@ -126,10 +126,22 @@ class PaymentUpdated(InvoicePayment):
 
 
 class PaymentDisputed(Data):
-    payment_id: Id
+    payment_id: Id | None = None
     status: Annotated[Literal["open", "won", "lost"], AnyCase]
     amount: Positive | None = None
     id: Id | None = None
+    # How a provider's callback names the payment, and the currency of its `amount`.
+    provider: ProviderName | None = None
+    payment_reference: Id | None = None
+    currency: CurrencyCode | None = None
+
+    @model_validator(mode="after")
+    def _names_a_payment(self) -> Self:
+        if self.payment_id and (self.provider or self.payment_reference or self.currency):
+            raise ValueError("provider, payment_reference and currency go without payment_id")
+        if not (self.payment_id or (self.provider and self.payment_reference)):
+            raise ValueError("payment_id is required, or else provider and payment_reference")
+        return self
 
 
 class MakesNote(Data):

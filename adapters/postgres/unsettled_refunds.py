@@ -1,0 +1,101 @@
+"""What people need to know of refunds that are not over, and of accounts that are paused."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Any
+
+from ...domain.money import to_major
+from ...domain.views import View, time_view
+from .database import Connection
+
+# Most urgent first.
+STATES = (
+    # Only a person can tell what the provider did: `refund.record`.
+    "flagged",
+    # The customer is still owed the money: `refund.resolve`.
+    "failed",
+    # A request went unanswered. It is being sent again under its key, or looked up.
+    "unknown",
+    # The provider has not taken it yet.
+    "queued",
+    # The provider has it, and has not finished.
+    "accepted",
+)
+NEEDS_A_PERSON = ("flagged", "failed")
+
+_UNSETTLED = """
+SELECT refund.*, call.due_at, coalesce(call.account, refund.provider) AS account,
+    CASE WHEN status = 'failed' THEN owed ELSE amount END AS open_amount,
+    CASE
+        WHEN status = 'failed' THEN 'failed'
+        WHEN coalesce(call.flagged_at, checked.flagged_at) IS NOT NULL THEN 'flagged'
+        WHEN call.refund_id IS NULL THEN 'accepted'
+        WHEN call.lease > 0 AND EXISTS (
+            SELECT FROM refund_attempts WHERE refund_id = refund.id AND (outcome = 'unknown'
+                OR (outcome IS NULL AND started_at < now() - interval '30 seconds'))
+            OFFSET 0
+        ) THEN 'unknown'
+        ELSE 'queued'
+    END AS state,
+    CASE WHEN status = 'failed' THEN failure_reason
+        ELSE coalesce(call.last_error, checked.last_error) END AS cause,
+    CASE WHEN status = 'failed' THEN updated_at ELSE created_at END AS since
+FROM refunds AS refund
+LEFT JOIN refund_calls AS call ON call.refund_id = refund.id
+LEFT JOIN refund_checks AS checked USING (provider, provider_refund_id)
+WHERE status = 'pending' OR owed > 0
+"""
+
+
+async def listed(
+    connection: Connection, states: Sequence[str] = STATES, limit: int = 200
+) -> list[View]:
+    """In the order of `states`, then oldest first. A failed one's `amount` is what it owes."""
+    rows = await connection.fetch(
+        f"""
+        SELECT shown.id, state, cause, note_id AS credit_note_id, number AS credit_note_number,
+            customer_id, entity, invoice_id, provider, account, payment_id, payment_reference,
+            provider_refund_id, open_amount AS amount, shown.currency, since,
+            CASE WHEN state <> 'flagged' THEN due_at END AS next_try_at,
+            (SELECT count(*) FROM refund_attempts WHERE refund_id = shown.id) AS attempts
+        FROM (
+            SELECT * FROM ({_UNSETTLED}) AS unsettled WHERE state = ANY($1)
+            ORDER BY array_position($1, state), since, id LIMIT $2
+        ) AS shown JOIN notes ON notes.id = note_id
+        ORDER BY array_position($1, state), since, shown.id
+        """,
+        list(states),
+        limit,
+    )
+    return [_view(row) | {"amount": to_major(row["amount"], row["currency"])} for row in rows]
+
+
+async def totals(connection: Connection) -> list[Any]:
+    """Rows of `state`, `provider`, `currency`, `count`, `amount_minor` and `oldest_at`."""
+    return await connection.fetch(
+        f"""
+        SELECT state, provider, currency, count(*), sum(open_amount) AS amount_minor,
+            min(since) AS oldest_at
+        FROM ({_UNSETTLED}) AS unsettled GROUP BY 1, 2, 3 ORDER BY 1, 2, 3
+        """
+    )
+
+
+async def paused_accounts(connection: Connection) -> list[View]:
+    """Those that hold refunds up. `cause` is `down`, `credentials`, `rate_limited` or `setup`."""
+    rows = await connection.fetch(
+        """
+        SELECT account, split_part(account, ':', 1) AS provider, cause, detail, paused_at,
+            next_try_at, refunds_waiting
+        FROM provider_pauses AS pause, LATERAL (
+            SELECT count(*) AS refunds_waiting FROM refund_calls
+            WHERE account = pause.account AND flagged_at IS NULL
+        ) AS calls
+        WHERE refunds_waiting > 0 ORDER BY account
+        """
+    )
+    return [_view(row) for row in rows]
+
+
+def _view(row: Any) -> View:
+    return {name: time_view(x) if isinstance(x, datetime) else x for name, x in row.items()}

@@ -1,0 +1,52 @@
+"""An operator records what the provider shows of a refund whose outcome we could not learn."""
+
+from decimal import Decimal
+
+from . import keys
+from . import messages as m
+from .books import Work
+from .money import to_major
+from .notes import Refund
+from .provider_updates import update_our_refund
+from .refusals import Refused, invalid, not_yet_known
+
+
+def record_refund(work: Work, data: m.RecordRefund) -> None:
+    if not work.arrival.may_operate:
+        raise Refused("aal2_required", "refund.record is an operator command")
+    refunds = [refund for note in work.loaded_notes() for refund in note.refunds]
+    refund = next((refund for refund in refunds if refund.id == data.refund_id), None)
+    if refund is None:
+        raise not_yet_known(keys.describe(keys.refund(data.refund_id)), keys.refund(data.refund_id))
+    note = work.note(refund.note_id)
+    _check(refund, data, refunds)
+    shown = m.ProviderRefundUpdated(
+        provider=refund.provider,
+        payment_reference=refund.payment_reference,
+        refund_id=refund.id,
+        provider_refund_id=data.provider_refund_id or refund.provider_refund_id,
+        amount=data.amount or Decimal(to_major(refund.amount, refund.currency)),
+        status=data.status,
+        failure_reason=data.failure_reason or "an operator saw that the provider did not pay it",
+    )
+    update_our_refund(work, note, refund, shown)
+
+
+def _check(refund: Refund, data: m.RecordRefund, others: list[Refund]) -> None:
+    if not refund.provider_key:
+        detail = f"{refund.id!r} was not sent by us, so only its provider can speak for it"
+        raise Refused("invalid_transition", detail)
+    if refund.status == "failed" or (refund.status == "succeeded" and data.status != "failed"):
+        raise Refused("invalid_transition", f"{refund.id!r} has already {refund.status}")
+    given, known = data.provider_refund_id, refund.provider_refund_id
+    if given and known and given != known:
+        raise invalid("provider_refund_id", f"the provider calls this refund {known!r}")
+    for other in others:
+        same = (other.provider, other.provider_refund_id) == (refund.provider, given)
+        if given and not known and same:
+            raise Refused("id_taken", f"{given!r} is already recorded, as {other.id!r}")
+    if not (given or known):
+        if data.status == "pending":
+            raise invalid("provider_refund_id", "is required for a refund that is pending there")
+        if data.amount is not None:
+            raise invalid("provider_refund_id", "is required with an amount")
