@@ -3,7 +3,7 @@
 import hashlib
 import uuid
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -27,6 +27,8 @@ class Arrival:
     received_at: datetime
     # Whether its inlet may give operator commands.
     may_operate: bool = True
+    # Set if it came from automation that may only issue non-cash credit up to these.
+    credit_limits: Mapping[str, int] | None = None
 
 
 class Books:

@@ -9,6 +9,7 @@ from . import messages as m
 from .applying import apply_note
 from .books import Arrival, Books, Work
 from .creating import create_note, edit_draft, import_note, issue_draft
+from .credit_limits import check_within_limits
 from .envelope import Envelope
 from .finalizing import finalize
 from .invoices import Invoice
@@ -90,6 +91,8 @@ def decide(books: Books, policy: Policy, message: Message, now: datetime) -> Dec
         if message.envelope.refusal or data is None:
             raise message.envelope.refusal or ValueError("a message has data or a refusal")
         _HANDLERS[type(data)](work, data)
+        if message.arrival.credit_limits is not None:
+            check_within_limits(work.notes.values(), message.arrival.credit_limits)
     except (Refused, MustWait, OtherCustomer) as error:
         verdict = error.with_traceback(None)
     if verdict is None:

@@ -1,6 +1,7 @@
 """Reading a CloudEvents envelope into a typed message, or into the reason why not."""
 
 import difflib
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +14,7 @@ from .refusals import Refused
 
 DEFAULT_SOURCE = "default"
 _ERRORS_SHOWN = 5
+_TRACEPARENT = re.compile(r"[0-9a-f]{2}-[0-9a-f]{32}-[0-9a-f]{16}-[0-9a-f]{2}")
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,14 +29,19 @@ class Envelope:
     data: Data | None = None
     refusal: Refused | None = None
     preview: bool = False
+    # W3C trace context. A malformed one is dropped, as tracing must never refuse a message.
+    traceparent: str | None = None
 
 
 def read_envelope(raw: bytes) -> Envelope:
     message_id, source, kind, digest, preview = None, DEFAULT_SOURCE, None, None, False
+    trace = None
     try:
         event = jsontext.read_untrusted(raw)
         if not isinstance(event, dict):
             raise Refused("invalid_message", "a message is a JSON object with id, type and data")
+        if isinstance(given := event.get("traceparent"), str) and _TRACEPARENT.fullmatch(given):
+            trace = given
         message_id = _attribute(event, "id")
         source = _attribute(event, "source", DEFAULT_SOURCE)
         jsontext.check_storable(event)
@@ -48,8 +55,8 @@ def read_envelope(raw: bytes) -> Envelope:
             raise Refused("invalid_message", 'specversion: must be "1.0"')
         data = read_data(kind, event.get("data"))
     except Refused as refusal:
-        return Envelope(message_id, source, kind, digest, None, refusal, preview)
-    return Envelope(message_id, source, kind, digest, data, None, preview)
+        return Envelope(message_id, source, kind, digest, None, refusal, preview, trace)
+    return Envelope(message_id, source, kind, digest, data, None, preview, trace)
 
 
 def reread_envelope(stored: Envelope, body: bytes | None, refusal: Refused | None) -> Envelope:

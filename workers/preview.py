@@ -45,7 +45,12 @@ async def _preview(services: "Services", message: Checked, sender: Sender) -> Vi
     async with snapshot(services.pool) as connection:
         now = await clock(connection)
         arrival = Arrival(
-            _AFTER_EVERY_MESSAGE, str(message.key), customer_id, now, sender.may_operate
+            _AFTER_EVERY_MESSAGE,
+            str(message.key),
+            customer_id,
+            now,
+            sender.may_operate,
+            sender.credit_limits,
         )
         while True:
             needs = Needs()

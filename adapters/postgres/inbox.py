@@ -144,22 +144,25 @@ async def _insert(
             message.origin,
             refusal.code if (refusal := message.envelope.refusal) else None,
             jsontext.storable(refusal.detail) if refusal else None,
+            message.envelope.traceparent,
         )
         for position, message in messages.items()
     ]
     await connection.execute(
         """
         INSERT INTO inbox (position, key, source, message_id, type, fingerprint, body, origin,
-            refusal_code, refusal_detail, inlet, caller, assurance, may_operate, received_at)
-        SELECT *, $11::text, $12::text, $13::text, $14::boolean, $15::timestamptz
+            refusal_code, refusal_detail, traceparent, inlet, caller, assurance, may_operate,
+            credit_limits, received_at)
+        SELECT *, $12::text, $13::text, $14::text, $15::boolean, $16::json, $17::timestamptz
         FROM unnest($1::bigint[], $2::uuid[], $3::text[], $4::text[], $5::text[], $6::text[],
-            $7::bytea[], $8::text[], $9::text[], $10::text[])
+            $7::bytea[], $8::text[], $9::text[], $10::text[], $11::text[])
         """,
         *zip(*rows, strict=True),
         sender.inlet,
         sender.caller,
         sender.assurance,
         sender.may_operate,
+        None if sender.credit_limits is None else jsontext.dumps(sender.credit_limits),
         now,
     )
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from datetime import datetime, timedelta
 from typing import Any
 
+from ...domain import jsontext
 from ...domain.books import Arrival
 from ...domain.deciding import Decision, Message
 from ...domain.envelope import Envelope, reread_envelope
@@ -59,7 +60,8 @@ ahead (id) AS (
     SELECT *, sum(size) OVER (ORDER BY turn, position) - size AS bytes_before FROM batch
 )
 SELECT position, customer_id, key, source, message_id, type, fingerprint, origin, may_operate,
-    refusal_code, refusal_detail, received_at, CASE WHEN refusal_code IS NULL THEN body END AS body
+    credit_limits, traceparent, refusal_code, refusal_detail, received_at,
+    CASE WHEN refusal_code IS NULL THEN body END AS body
 FROM sized JOIN inbox USING (position) WHERE bytes_before < {_BATCH_BYTES}
 ORDER BY turn, position
 """
@@ -71,12 +73,18 @@ async def take(connection: Connection, lane: int, limit: int) -> list[Any]:
 
 
 def bare_envelope(row: Any) -> Envelope:
-    return Envelope(row["message_id"], row["source"], row["type"], row["fingerprint"])
+    attributes = row["message_id"], row["source"], row["type"], row["fingerprint"]
+    return Envelope(*attributes, traceparent=row.get("traceparent"))
 
 
 def message_of(row: Any) -> Message:
     arrival = Arrival(
-        row["position"], str(row["key"]), row["customer_id"], row["received_at"], row["may_operate"]
+        row["position"],
+        str(row["key"]),
+        row["customer_id"],
+        row["received_at"],
+        row["may_operate"],
+        row["credit_limits"] and jsontext.loads(row["credit_limits"]),
     )
     refusal = row["refusal_code"] and Refused(row["refusal_code"], row["refusal_detail"])
     return Message(
@@ -131,10 +139,17 @@ async def move_on(
             )
         else:
             finished.append(arrival.position)
+    steps = [
+        (note.id, decision.message.arrival.position)
+        for decision in decisions
+        for note in decision.notes
+        if not note.is_issued or note.id not in decision.made
+    ]
     woken = await connection.fetch(
         """
         WITH finished AS (DELETE FROM pending WHERE position = ANY($1)),
         unclaimed AS (DELETE FROM claims WHERE position = ANY($1)),
+        stepped AS (INSERT INTO note_steps SELECT * FROM unnest($5::text[], $6::bigint[])),
         turned AS (UPDATE lanes SET last_customer_id = $3 WHERE lane = $2)
         UPDATE pending SET state = 'queued' WHERE state = 'waiting' AND wait_key = ANY($4)
         RETURNING lane
@@ -143,6 +158,8 @@ async def move_on(
         lane,
         decisions[-1].message.arrival.customer_id,
         list({key for decision in decisions for key in decision.arrived}),
+        [note_id for note_id, _ in steps],
+        [position for _, position in steps],
     )
     return lanes | {row["lane"] for row in woken}
 

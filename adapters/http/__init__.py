@@ -1,0 +1,1 @@
+"""What the gateway fetches over HTTP."""

@@ -1,0 +1,177 @@
+"""Looking up the books for people: lists of notes, single records, and who asked for what."""
+
+import base64
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+from ...domain import jsontext
+from ...domain.invoices import Invoice
+from ...domain.notes import Note
+from ...domain.refusals import Refused
+from ...domain.views import View, invoice_view, note_view, time_view
+from .database import Connection
+from .loading import invoices_where, notes_where
+
+_FEED_BYTES = 4 * 1024 * 1024
+# These three are spelt as in the indexes `notes_dated` and `notes_moved_on`.
+_DATE = "coalesce(issued_at, created_at)"
+_MOVED_ON = "(voided OR draft IS NOT NULL OR applied + paid_out > 0)"
+_MOVED_TO = """CASE WHEN voided THEN 'void' WHEN draft IS NOT NULL THEN 'draft'
+    WHEN remaining > 0 THEN 'partially_applied' ELSE 'applied' END"""
+# As `Note.refund_status`.
+_REFUND_STATUS = """(
+    SELECT CASE WHEN bool_or(owed > 0) THEN 'failed' WHEN bool_or(status = 'pending') THEN 'pending'
+        ELSE (array_agg(status ORDER BY ordinal DESC))[1] END
+    FROM refunds WHERE note_id = notes.id)"""
+_ORDER = f"ORDER BY {_DATE} DESC, position DESC, id DESC"
+
+
+@dataclass(frozen=True)
+class NoteFilter:
+    customer_id: str | None = None
+    invoice_id: str | None = None
+    number: str | None = None
+    status: str | None = None
+    reason: str | None = None
+    refund_status: str | None = None
+    entity: str | None = None
+    kind: str | None = None
+    # On the time of issue, or a draft's of creation. The start is included and the end is not.
+    since: datetime | None = None
+    before: datetime | None = None
+
+
+@dataclass(frozen=True)
+class Page:
+    items: list[View]
+    next_cursor: str | None
+    has_more: bool
+
+
+async def list_notes(
+    connection: Connection, wanted: NoteFilter, *, cursor: str | None = None, limit: int = 50
+) -> Page:
+    """Newest first. Call it in a `snapshot`. Raises `Refused` for a cursor that is not ours."""
+    values: list[object] = []
+
+    def bound(value: object) -> str:
+        values.append(value)
+        # `notes_where` keeps $1 for itself.
+        return f"${len(values) + 1}"
+
+    conditions = [
+        f"{column} = {bound(value)}"
+        for column in ("customer_id", "invoice_id", "number", "reason", "entity", "kind")
+        if (value := getattr(wanted, column)) is not None
+    ]
+    if wanted.status == "issued":
+        conditions.append(f"NOT {_MOVED_ON}")
+    elif wanted.status:
+        conditions.append(f"{_MOVED_ON} AND {_MOVED_TO} = {bound(wanted.status)}")
+    if wanted.refund_status:
+        status = bound(wanted.refund_status)
+        conditions.append(f"id IN (SELECT note_id FROM refunds WHERE status = {status})")
+        conditions.append(f"{_REFUND_STATUS} = {status}")
+    if wanted.since:
+        conditions.append(f"{_DATE} >= {bound(wanted.since)}")
+    if wanted.before:
+        conditions.append(f"{_DATE} < {bound(wanted.before)}")
+    if cursor:
+        date, position, note_id = map(bound, _read_cursor(cursor))
+        conditions.append(f"({_DATE}, position) <= ({date}, {position})")
+        conditions.append(f"({_DATE}, position, id) < ({date}, {position}, {note_id})")
+    # The best index depends on the values, so no plan is reused.
+    await connection.execute("SET LOCAL plan_cache_mode = force_custom_plan")
+    page = f"SELECT id FROM notes WHERE {' AND '.join(conditions) or 'true'} {_ORDER}"
+    condition = f"id = ANY(ARRAY({page} LIMIT {bound(limit + 1)})) {_ORDER}"
+    notes = await notes_where(connection, condition, *values)
+    has_more, notes = len(notes) > limit, notes[:limit]
+    return Page(await _shown(connection, notes), _cursor(notes[-1]) if has_more else None, has_more)
+
+
+async def load_note(connection: Connection, note_id: str) -> Note | None:
+    return next(iter(await notes_where(connection, "id = $2", note_id)), None)
+
+
+async def load_invoice(connection: Connection, invoice_id: str) -> Invoice | None:
+    return next(iter(await invoices_where(connection, "id = $2", invoice_id)), None)
+
+
+async def find_note(connection: Connection, note_id: str) -> View | None:
+    """The note, with who asked for it and its `history`."""
+    if not (note := await load_note(connection, note_id)):
+        return None
+    (view,) = await _shown(connection, [note])
+    return view | {"history": await history_of(connection, note)}
+
+
+async def find_invoice(connection: Connection, invoice_id: str) -> View | None:
+    """The invoice, with its payments and what is left to credit on each line."""
+    invoice = await load_invoice(connection, invoice_id)
+    return invoice_view(invoice, in_full=True) if invoice else None
+
+
+async def history_of(connection: Connection, note: Note) -> list[View]:
+    """Each message that made or changed the note, oldest first, with who sent it."""
+    rows = await connection.fetch(
+        """
+        SELECT type, source, message_id, caller, inlet, assurance,
+            coalesce(decided_at, received_at) AS at
+        FROM inbox LEFT JOIN results USING (position)
+        WHERE position = ANY(ARRAY(SELECT position FROM note_steps WHERE note_id = $1) || $2::bigint)
+        ORDER BY at, position
+        """,
+        note.id,
+        note.position,
+    )
+    return [dict(row) | {"at": time_view(row["at"])} for row in rows]
+
+
+async def events_after(connection: Connection, place: int, limit: int) -> Page:
+    """Events in the order of their commit. The cursor stays put when there is none."""
+    rows = await connection.fetch(
+        """
+        SELECT place, CASE WHEN sum(size) OVER (ORDER BY place) - size < $3 THEN body END AS body
+        FROM (
+            SELECT place, body, pg_column_size(body) AS size FROM feed JOIN events USING (sequence)
+            WHERE place > $1 ORDER BY place LIMIT $2
+        ) AS page ORDER BY place
+        """,
+        place,
+        limit + 1,
+        _FEED_BYTES,
+    )
+    shown = [row for row in rows[:limit] if row["body"]]
+    events = [jsontext.loads(row["body"]) for row in shown]
+    return Page(events, str(shown[-1]["place"] if shown else place), len(rows) > len(shown))
+
+
+async def _shown(connection: Connection, notes: Sequence[Note]) -> list[View]:
+    rows = await connection.fetch(
+        "SELECT position, caller, inlet, assurance FROM inbox WHERE position = ANY($1)",
+        [note.position for note in notes],
+    )
+    senders: dict[int, Any] = {
+        row["position"]: {name: row[name] for name in ("caller", "inlet", "assurance")}
+        for row in rows
+    }
+    return [note_view(note) | {"requested_by": senders.get(note.position)} for note in notes]
+
+
+def _cursor(note: Note) -> str:
+    text = f"{(note.issued_at or note.created_at).isoformat()} {note.position} {note.id}"
+    return base64.urlsafe_b64encode(text.encode()).decode().rstrip("=")
+
+
+def _read_cursor(cursor: str) -> tuple[datetime, int, str]:
+    try:
+        date, position, note_id = base64.urlsafe_b64decode(cursor + "==").decode().split(" ", 2)
+        moment = datetime.fromisoformat(date)
+        in_range = 0 <= int(position) < 2**63 and 1 < moment.year < 9999
+        if in_range and moment.tzinfo and jsontext.is_storable(note_id):
+            return moment, int(position), note_id
+    except ValueError:
+        pass
+    raise Refused("invalid_request", "cursor: must be the next_cursor of an earlier page")

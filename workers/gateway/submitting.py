@@ -1,0 +1,149 @@
+"""Sending a message as a caller, and waiting briefly for its result."""
+
+import asyncio
+import re
+import uuid
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+from urllib.parse import quote, urlencode
+
+from ...adapters.postgres import reports
+from ...adapters.postgres.database import UNREACHABLE
+from ...adapters.postgres.inbox import Checked
+from ...adapters.postgres.routing import owners
+from ...domain import jsontext, keys
+from ...domain import messages as m
+from ...domain.admission import Sender
+from ...domain.incoming import Incoming
+from ...domain.refusals import MustWait, Refused
+from ...domain.replies import bare_result
+from ...domain.views import View
+from ..intake import accept
+from ..preview import preview
+from ..services import Services
+from .callers import HTTP_INLET, Caller
+from .problems import Problem
+
+_STORE_SECONDS = 10
+_READ_SECONDS = 2
+_FIRST_POLL_SECONDS = 0.005
+_LONGEST_POLL_SECONDS = 0.2
+_QUEUED = MustWait("queued", "stored, and not decided yet", "", expires=False)
+# A caller here sent no envelope, so its fields are named without one.
+_IN_DATA = re.compile(r"(?:^|(?<=; ))data(?:\.|: )")
+
+
+async def submit(
+    services: Services,
+    caller: Caller,
+    kind: str,
+    data: Mapping[str, Any],
+    *,
+    key: str | None = None,
+    inlet: str = HTTP_INLET,
+    traceparent: str | None = None,
+) -> View:
+    """The message's result: done, rejected, or waiting. `key` is the caller's idempotency key.
+
+    Raises a `Problem` if nothing was stored: the caller may not send this, the data is malformed
+    or names an unknown id, or the database is away.
+    """
+    sender = caller.commanding(services.settings, inlet)
+    message = await _checked(services, caller, sender, kind, data, key, traceparent)
+    positions = await store(services, [message], sender)
+    wait_seconds = float(services.settings.http_wait_seconds)
+    (result,) = await results_within(services, [message], positions, wait_seconds)
+    return _reworded(result)
+
+
+async def preview_as(
+    services: Services, caller: Caller, kind: str, data: Mapping[str, Any]
+) -> View:
+    """As `submit`, but nothing is stored, and the result has `credit_notes`."""
+    sender = caller.previewing()
+    message = await _checked(services, caller, sender, kind, data, None, None)
+    return _reworded(await preview(services, message, sender))
+
+
+async def store(services: Services, messages: Sequence[Checked], sender: Sender) -> list[int]:
+    try:
+        async with asyncio.timeout(_STORE_SECONDS):
+            return (await accept(services, messages, sender)).positions
+    except TimeoutError:
+        detail = "the message could not be stored in time; send it again with the same key"
+        raise Problem.unavailable(detail) from None
+
+
+async def results_within(
+    services: Services, messages: Sequence[Checked], positions: Sequence[int], seconds: float
+) -> list[View]:
+    """The results of stored messages, once none is still queued or the time is up."""
+    results = [bare_result(x.envelope, None, x.envelope.refusal or _QUEUED) for x in messages]
+    now = asyncio.get_running_loop().time
+    deadline, pause = now() + seconds, _FIRST_POLL_SECONDS
+    queued = dict(enumerate(positions))
+    while queued:
+        # They are stored, so a fault from here on must not look like a failure to store.
+        with suppress(*UNREACHABLE):
+            async with asyncio.timeout(_READ_SECONDS), services.pool.acquire() as connection:
+                found = await reports.results_at(connection, list(queued.values()))
+            for index, position in queued.items():
+                results[index] = found[position][1]
+            queued = {i: x for i, x in queued.items() if results[i]["code"] == _QUEUED.code}
+        if not queued or now() >= deadline:
+            break
+        await asyncio.sleep(min(pause, deadline - now()))
+        pause = min(pause * 1.3, _LONGEST_POLL_SECONDS)
+    return results
+
+
+def url_of(result: View) -> str:
+    """Where the result can be asked for again."""
+    query = urlencode({"source": result["source"]}, safe=":")
+    return f"/v1/messages/{quote(result['id'], safe='')}?{query}"
+
+
+async def _checked(
+    services: Services,
+    caller: Caller,
+    sender: Sender,
+    kind: str,
+    data: Mapping[str, Any],
+    key: str | None,
+    traceparent: str | None,
+) -> Checked:
+    event = {"id": key or str(uuid.uuid4()), "source": caller.own_source, "type": kind}
+    if traceparent:
+        event["traceparent"] = traceparent
+    try:
+        jsontext.check_storable(dict(data))
+    except Refused as refusal:
+        raise Problem.refused(refusal.code, refusal.detail) from None
+    message = Checked.of(Incoming(jsontext.dumps(event | {"data": data}).encode()), sender)
+    if fault := message.envelope.refusal:
+        raise Problem.refused(fault.code, _IN_DATA.sub("", fault.detail))
+    assert message.envelope.data
+    await _require_known(services, message.envelope.data)
+    return message
+
+
+async def _require_known(services: Services, data: m.Data) -> None:
+    """A producer's message waits for what it names. A person would rather be told at once."""
+    route = keys.route(data)
+    named = [] if isinstance(route, str) else [route[-1]]
+    if invoice_id := getattr(data, "invoice_id", None):
+        named.append(keys.invoice(invoice_id))
+    if note_id := getattr(data, "reverses", None):
+        named.append(keys.note(note_id))
+    async with services.pool.acquire() as connection:
+        known = await owners(connection, named)
+    for key in named:
+        if key not in known:
+            raise Problem(404, "not_found", f"{keys.describe(key)} is not known")
+
+
+def _reworded(result: View) -> View:
+    if result["code"] == "invalid_message":
+        return result | {"detail": _IN_DATA.sub("", result["detail"])}
+    return result
