@@ -6,10 +6,13 @@ from datetime import datetime
 from typing import Any
 
 from . import messages as m
+from .admission import INTERNAL_SOURCE
 from .applying import apply_note
 from .books import Arrival, Books, Work
 from .creating import create_note, edit_draft, import_note, issue_draft
 from .credit_limits import check_within_limits
+from .disputes import update_dispute
+from .effect import require_effect
 from .envelope import Envelope
 from .finalizing import finalize
 from .invoices import Invoice
@@ -20,7 +23,8 @@ from .policy import Policy
 from .proration import change_subscription
 from .provider_updates import update_refund
 from .rebilling import late_usage
-from .receiving import dispute_payment, update_payment
+from .receiving import update_payment
+from .recording import record_refund
 from .refusals import MustWait, OtherCustomer, Refused
 from .requests import request_refund, request_void
 from .undoing import void_note
@@ -28,7 +32,7 @@ from .undoing import void_note
 _HANDLERS: dict[type[m.Data], Callable[[Work, Any], None]] = {
     m.InvoiceFinalized: finalize,
     m.PaymentUpdated: update_payment,
-    m.PaymentDisputed: dispute_payment,
+    m.PaymentDisputed: update_dispute,
     m.RefundRequested: request_refund,
     m.VoidRequested: request_void,
     m.SubscriptionChanged: change_subscription,
@@ -42,6 +46,7 @@ _HANDLERS: dict[type[m.Data], Callable[[Work, Any], None]] = {
     m.PayOutNote: pay_out,
     m.VoidNote: void_note,
     m.ResolveRefund: resolve_refunds,
+    m.RecordRefund: record_refund,
 }
 
 # A short message can cost as much as its invoice is long, and the lane is locked meanwhile.
@@ -93,6 +98,7 @@ def decide(books: Books, policy: Policy, message: Message, now: datetime) -> Dec
         _HANDLERS[type(data)](work, data)
         if message.arrival.credit_limits is not None:
             check_within_limits(work.notes.values(), message.arrival.credit_limits)
+        require_effect(message.envelope.expect, work.notes.values())
     except (Refused, MustWait, OtherCustomer) as error:
         verdict = error.with_traceback(None)
     if verdict is None:
@@ -102,7 +108,9 @@ def decide(books: Books, policy: Policy, message: Message, now: datetime) -> Dec
         verdict = Refused("not_found", f"{verdict.detail}, and did not arrive in time")
     note, invoice = books.notes.get(work.note_id or ""), books.invoices.get(work.invoice_id or "")
     decision = Decision(message, verdict, note, invoice)
-    if isinstance(verdict, Refused):
+    # A provider also calls back about payments that are not ours, and those lapse quietly.
+    by_provider = message.envelope.source == INTERNAL_SOURCE
+    if isinstance(verdict, Refused) and not (by_provider and verdict.code == "not_found"):
         decision.events.append(Event(work.new_id("evt"), "message.rejected", note, invoice))
     return decision
 

@@ -1,7 +1,6 @@
 """Reading a CloudEvents envelope into a typed message, or into the reason why not."""
 
 import difflib
-import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,10 +10,10 @@ from . import jsontext
 from .limits import MAX_ID_LENGTH
 from .messages import TYPES, Data
 from .refusals import Refused
+from .traces import read_traceparent
 
 DEFAULT_SOURCE = "default"
 _ERRORS_SHOWN = 5
-_TRACEPARENT = re.compile(r"[0-9a-f]{2}-[0-9a-f]{32}-[0-9a-f]{16}-[0-9a-f]{2}")
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,8 +28,9 @@ class Envelope:
     data: Data | None = None
     refusal: Refused | None = None
     preview: bool = False
-    # W3C trace context. A malformed one is dropped, as tracing must never refuse a message.
     traceparent: str | None = None
+    # The `effect` of a preview. The message is refused if it would now do anything else.
+    expect: str | None = None
 
 
 def read_envelope(raw: bytes) -> Envelope:
@@ -40,14 +40,14 @@ def read_envelope(raw: bytes) -> Envelope:
         event = jsontext.read_untrusted(raw)
         if not isinstance(event, dict):
             raise Refused("invalid_message", "a message is a JSON object with id, type and data")
-        if isinstance(given := event.get("traceparent"), str) and _TRACEPARENT.fullmatch(given):
-            trace = given
+        trace = read_traceparent(event.get("traceparent"))
         message_id = _attribute(event, "id")
         source = _attribute(event, "source", DEFAULT_SOURCE)
         jsontext.check_storable(event)
         if not isinstance(flag := event.get("preview", False), bool):
             raise Refused("invalid_message", "preview: must be true or false")
         preview = flag
+        expect = None if event.get("expect") is None else _attribute(event, "expect")
         kind = _attribute(event, "type").lower()
         digest = jsontext.fingerprint([kind, event.get("data")])
         if event.get("specversion", "1.0") != "1.0":
@@ -56,18 +56,20 @@ def read_envelope(raw: bytes) -> Envelope:
         data = read_data(kind, event.get("data"))
     except Refused as refusal:
         return Envelope(message_id, source, kind, digest, None, refusal, preview, trace)
-    return Envelope(message_id, source, kind, digest, data, None, preview, trace)
+    return Envelope(message_id, source, kind, digest, data, None, preview, trace, expect)
 
 
 def reread_envelope(stored: Envelope, body: bytes | None, refusal: Refused | None) -> Envelope:
     """Complete the envelope of a stored message, whose text intake has already checked."""
     if refusal or body is None:
         return replace(stored, refusal=refusal)
+    event = jsontext.reread(body)
     try:
-        return replace(stored, data=read_data(stored.type or "", jsontext.reread(body)["data"]))
+        data = read_data(stored.type or "", event["data"])
     except Refused as error:
         # Only a release that knows more than this one can have accepted it.
         raise ValueError(f"this release cannot read the message: {error.detail}") from None
+    return replace(stored, data=data, expect=event.get("expect"))
 
 
 def read_data(kind: str, data: object) -> Data:

@@ -13,6 +13,7 @@ from ..domain import keys
 from ..domain.admission import Sender
 from ..domain.books import Arrival
 from ..domain.deciding import Message, decide
+from ..domain.effect import effect_of
 from ..domain.needs import Needs
 from ..domain.numbering import Stamps
 from ..domain.refusals import OtherCustomer, Refused
@@ -61,7 +62,7 @@ async def _preview(services: "Services", message: Checked, sender: Sender) -> Vi
                 books, policy, Message(arrival, message.envelope, message.origin), now
             )
             if not isinstance(decision.verdict, OtherCustomer):
-                return preview_view(decision, Stamps(now))
+                return preview_view(decision, Stamps(now)) | {"effect": effect_of(decision.notes)}
             if arrival.customer_id:
                 raise decision.verdict
             arrival = replace(arrival, customer_id=decision.verdict.customer_id)

@@ -120,7 +120,8 @@ async def history_of(connection: Connection, note: Note) -> list[View]:
         SELECT type, source, message_id, caller, inlet, assurance,
             coalesce(decided_at, received_at) AS at
         FROM inbox LEFT JOIN results USING (position)
-        WHERE position = ANY(ARRAY(SELECT position FROM note_steps WHERE note_id = $1) || $2::bigint)
+        WHERE position = ANY($2::bigint || ARRAY(
+            SELECT position FROM note_steps WHERE note_id = $1))
         ORDER BY at, position
         """,
         note.id,

@@ -30,6 +30,7 @@ _STATUS_OF = {
     "idempotency_conflict": 409,
     "invoice_conflict": 409,
     "id_taken": 409,
+    "preview_outdated": 409,
     "internal_error": 500,
 }
 

@@ -42,6 +42,7 @@ async def submit(
     *,
     key: str | None = None,
     inlet: str = HTTP_INLET,
+    expect: str | None = None,
     traceparent: str | None = None,
 ) -> View:
     """The message's result: done, rejected, or waiting. `key` is the caller's idempotency key.
@@ -50,7 +51,8 @@ async def submit(
     or names an unknown id, or the database is away.
     """
     sender = caller.commanding(services.settings, inlet)
-    message = await _checked(services, caller, sender, kind, data, key, traceparent)
+    attributes = {"type": kind, "id": key, "expect": expect, "traceparent": traceparent}
+    message = await _checked(services, caller, sender, attributes, data)
     positions = await store(services, [message], sender)
     wait_seconds = float(services.settings.http_wait_seconds)
     (result,) = await results_within(services, [message], positions, wait_seconds)
@@ -60,9 +62,9 @@ async def submit(
 async def preview_as(
     services: Services, caller: Caller, kind: str, data: Mapping[str, Any]
 ) -> View:
-    """As `submit`, but nothing is stored, and the result has `credit_notes`."""
+    """As `submit`, but nothing is stored, and the result has `credit_notes` and `effect`."""
     sender = caller.previewing()
-    message = await _checked(services, caller, sender, kind, data, None, None)
+    message = await _checked(services, caller, sender, {"type": kind}, data)
     return _reworded(await preview(services, message, sender))
 
 
@@ -108,14 +110,11 @@ async def _checked(
     services: Services,
     caller: Caller,
     sender: Sender,
-    kind: str,
+    attributes: Mapping[str, str | None],
     data: Mapping[str, Any],
-    key: str | None,
-    traceparent: str | None,
 ) -> Checked:
-    event = {"id": key or str(uuid.uuid4()), "source": caller.own_source, "type": kind}
-    if traceparent:
-        event["traceparent"] = traceparent
+    event = {"id": str(uuid.uuid4()), "source": caller.own_source}
+    event |= {name: value for name, value in attributes.items() if value}
     try:
         jsontext.check_storable(dict(data))
     except Refused as refusal:

@@ -1,7 +1,5 @@
-ALTER TABLE inbox
-    -- For a message from a `credit` key: the largest note that it may make, by currency.
-    ADD COLUMN credit_limits json,
-    ADD COLUMN traceparent text;
+-- For a message from a `credit` key: the largest note that it may make, by currency.
+ALTER TABLE inbox ADD COLUMN credit_limits json;
 
 CREATE TABLE api_keys (
     id text PRIMARY KEY,
@@ -28,11 +26,12 @@ CREATE TRIGGER append_only BEFORE UPDATE OR DELETE OR TRUNCATE ON note_steps
 EXECUTE FUNCTION refuse('a note''s history is only appended');
 
 -- Lists. Issuing a note writes to the first index only; `reason` is there to be filtered in place.
-CREATE INDEX notes_dated ON notes ((coalesce(issued_at, created_at)), position, reason);
+CREATE INDEX notes_dated ON notes ((coalesce(issued_at, created_at)), position, reason)
+    INCLUDE (issued_at, created_at, imported, kind, currency, total);
 CREATE INDEX notes_moved_on ON notes (
     (CASE WHEN voided THEN 'void' WHEN draft IS NOT NULL THEN 'draft'
         WHEN remaining > 0 THEN 'partially_applied' ELSE 'applied' END),
     (coalesce(issued_at, created_at)),
     position
 ) WHERE voided OR draft IS NOT NULL OR applied + paid_out > 0;
-CREATE INDEX refunds_unsettled ON refunds (status, note_id) WHERE status <> 'succeeded';
+CREATE INDEX refunds_failed ON refunds (note_id) WHERE status = 'failed';
