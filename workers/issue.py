@@ -1,5 +1,6 @@
 """Issuing a lane's next batch: lock, load, decide, number, write, commit."""
 
+import time
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
@@ -26,6 +27,7 @@ from ..domain.numbering import Stamps
 from ..domain.policy import Policy
 from ..domain.refusals import OtherCustomer
 from ..domain.replies import event_views, result_view
+from . import tracing
 from .logs import describe
 from .services import Services
 
@@ -45,7 +47,7 @@ class _Batch:
 
 async def issue_batch(services: Services, lane: int) -> None:
     """Commit one batch, halving it around a message that raises, and parking that message."""
-    limit, races = lanes.BATCH_SIZE, 0
+    limit, races, started_ns = lanes.BATCH_SIZE, 0, time.time_ns()
     while True:
         batch = _Batch()
         try:
@@ -69,6 +71,7 @@ async def issue_batch(services: Services, lane: int) -> None:
                 batch = _Batch(batch.rows)
                 break
     _log_results(batch.results)
+    tracing.decided(batch.rows, batch.results, started_ns)
     async with services.pool.acquire() as connection:
         batch.lanes_to_wake.update(await lanes.with_work(connection, [lane]))
     await services.wake(

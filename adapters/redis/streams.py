@@ -13,9 +13,29 @@ EVENTS = "creditnotes:events"
 FIELD = b"message"
 
 _READ_COUNT = 500
+_READ_BYTES = 4 * 1024 * 1024
 _BLOCK_MS = 1000
 # Longer than any blocking read.
 SOCKET_OPTIONS: dict[str, Any] = {"socket_timeout": 10, "socket_connect_timeout": 5, "protocol": 2}
+
+# XREAD is bounded by count alone, and 500 of the largest messages would not fit in memory.
+_READ_WITHIN_BYTES = """
+local entries, bytes, from = {}, 0, '-'
+while #entries < tonumber(ARGV[1]) and bytes < tonumber(ARGV[2]) do
+    local entry = redis.call('XRANGE', KEYS[1], from, '+', 'COUNT', 1)[1]
+    if not entry then break end
+    for _, text in ipairs(entry[2]) do bytes = bytes + #text end
+    entries[#entries + 1], from = entry, '(' .. entry[1]
+end
+return entries
+"""
+# One call, as the client spends more on each command of a pipeline than Redis does.
+_APPEND = """
+for place = 3, #ARGV, 2 do
+    redis.call('XADD', KEYS[tonumber(ARGV[place])], 'MAXLEN', '~', ARGV[1], '*', ARGV[2],
+        ARGV[place + 1])
+end
+"""
 
 
 def connect(url: str) -> Redis:
@@ -29,7 +49,10 @@ async def read_oldest(redis: Redis) -> dict[bytes, Incoming]:
     An entry is deleted only once it is stored, so reading from the start always resumes in order,
     whatever became of the last reader.
     """
-    reply: Any = await redis.xread({INCOMING: "0-0"}, count=_READ_COUNT, block=_BLOCK_MS)
+    entries: Any = await redis.eval(_READ_WITHIN_BYTES, 1, INCOMING, _READ_COUNT, _READ_BYTES)
+    if entries:
+        return {name: _incoming(dict(zip(x[::2], x[1::2], strict=True))) for name, x in entries}
+    reply: Any = await redis.xread({INCOMING: "0-0"}, count=1, block=_BLOCK_MS)
     return {entry_id: _incoming(fields) for _, entries in reply for entry_id, fields in entries}
 
 
@@ -39,10 +62,9 @@ async def remove(redis: Redis, entry_ids: Iterable[bytes]) -> None:
 
 async def publish(redis: Redis, entries: Iterable[tuple[str, str]], max_length: int) -> None:
     """Append each body to its stream, in order."""
-    async with redis.pipeline(transaction=False) as pipeline:
-        for stream, body in entries:
-            pipeline.xadd(stream, {FIELD: body}, maxlen=max_length, approximate=True)
-        await pipeline.execute()
+    places = {RESULTS: b"1", EVENTS: b"2"}
+    pairs = [part for stream, body in entries for part in (places[stream], body.encode())]
+    await redis.eval(_APPEND, 2, RESULTS, EVENTS, max_length, FIELD, *pairs)
 
 
 def _incoming(fields: dict[bytes, bytes]) -> Incoming:

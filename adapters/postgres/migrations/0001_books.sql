@@ -90,6 +90,13 @@ CREATE TABLE events (
 );
 CREATE INDEX events_customer ON events (customer_id, sequence);
 
+-- The default compression takes a third of the server's time for a note.
+DO $$ BEGIN
+    ALTER TABLE events ALTER body SET COMPRESSION lz4;
+    ALTER TABLE results ALTER body SET COMPRESSION lz4;
+EXCEPTION WHEN feature_not_supported THEN NULL;
+END $$;
+
 -- Sequences commit out of order, so one publisher gives each event a place after its commit.
 CREATE TABLE feed (place bigint PRIMARY KEY, sequence bigint NOT NULL UNIQUE);
 
