@@ -1,0 +1,50 @@
+"""Recomputing the books from the documents, with none of the code that wrote them."""
+
+from collections.abc import AsyncIterator
+from dataclasses import dataclass, field
+
+from ....domain.policy import Policy
+from ..database import Connection
+from . import invoices, ledger, notes, numbers, payments
+from .audit import Fault
+
+__all__ = ["Fault", "Report", "find_faults", "verify"]
+
+_AUDITS = (*notes.AUDITS, *invoices.AUDITS, *payments.AUDITS, *ledger.AUDITS)
+_COUNTED = {name: name for name in ("notes", "invoices", "payments", "refunds")} | {
+    "journal_entries": "journal"
+}
+
+
+@dataclass
+class Report:
+    checked: dict[str, int]
+    # The number of faults of each kind, and the first few of them.
+    counts: dict[str, int] = field(default_factory=dict)
+    faults: list[Fault] = field(default_factory=list)
+
+
+async def verify(connection: Connection, policy: Policy, most: int = 100) -> Report:
+    """Check one snapshot, keeping `most` faults of each kind. Needs a long-running connection."""
+    async with connection.transaction(isolation="repeatable_read", readonly=True):
+        # Whole tables are read, so scans and hash joins are the right plans here.
+        await connection.execute(
+            "SET LOCAL enable_seqscan = on; SET LOCAL cursor_tuple_fraction = 1;"
+            " SET LOCAL work_mem = '16MB'; SET LOCAL statement_timeout = 0"
+        )
+        report = Report({})
+        for name, table in _COUNTED.items():
+            report.checked[name] = await connection.fetchval(f"SELECT count(*) FROM {table}")
+        async for fault in find_faults(connection, policy):
+            report.counts[fault.kind] = report.counts.get(fault.kind, 0) + 1
+            if report.counts[fault.kind] <= most:
+                report.faults.append(fault)
+    return report
+
+
+async def find_faults(connection: Connection, policy: Policy) -> AsyncIterator[Fault]:
+    async for fault in numbers.faults(connection, policy):
+        yield fault
+    for audit in _AUDITS:
+        async for fault in audit.faults(connection):
+            yield fault
