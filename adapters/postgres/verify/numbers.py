@@ -30,7 +30,7 @@ _SLACK = timedelta(days=1)
 class _Reading(NamedTuple):
     """A number, taken apart around the digits that may be its count."""
 
-    count: int
+    ordinal: int
     before: str
     width: int
     after: str
@@ -54,7 +54,7 @@ async def faults(connection: Connection, policy: Policy) -> AsyncIterator[Fault]
         check = series.rebill_faults(year, last_number) if kind == "rebill" else series.faults()
         async for fault in check:
             yield fault
-        if kind != "rebill" and series.count != last_number:
+        if kind != "rebill" and series.ordinal != last_number:
             detail = f"its counter stands at {last_number}, but its last note is {series.number}"
             yield Fault(NUMBERING, "series", f"{name}/{kind}", None, detail)
 
@@ -66,7 +66,7 @@ class _Series:
     entity: Entity
     kind: str
     # Of the last note seen.
-    count: int | None = None
+    ordinal: int | None = None
     number: str | None = None
     issued_at: datetime | None = None
     year: int = 0
@@ -94,7 +94,7 @@ class _Series:
                 count, detail = await self._explain(number, issued_at, year)
             if detail:
                 yield Fault(NUMBERING, "note", note_id, number, detail)
-            self.count, self.number, self.issued_at, self.year = count, number, issued_at, year
+            self.ordinal, self.number, self.issued_at, self.year = count, number, issued_at, year
 
     async def rebill_faults(self, year: int | None, last: int | None) -> AsyncIterator[Fault]:
         """Upstream numbers some replacements, so it is the counter's numbers that are sought."""
@@ -120,40 +120,40 @@ class _Series:
         return self.pattern.format(number=count, year=year, yy=f"{year % 100:02}")
 
     def _next(self, year: int) -> int:
-        if self.count is None:
+        if self.ordinal is None:
             return self.first if self.entity.first_number_year in (None, year) else 1
-        return 1 if self.is_yearly and year != self.year else self.count + 1
+        return 1 if self.is_yearly and year != self.year else self.ordinal + 1
 
     async def _explain(self, number: str, at: datetime, year: int) -> tuple[int, str | None]:
         """The note's count, and what is wrong with it, if anything."""
         expected = self._next(year)
         starts = [expected]
         readings = list(_readings(number, {(at - _SLACK).year, (at + _SLACK).year}))
-        if exact := [x for x in readings if self._spelled(x.count, year) == number]:
+        if exact := [x for x in readings if self._spelled(x.ordinal, year) == number]:
             readings = exact
-        elif self.count and self.issued_at and (at + _SLACK).year > (self.issued_at - _SLACK).year:
+        elif self.ordinal and self.issued_at and (at + _SLACK).year > (self.issued_at - _SLACK).year:
             # The format of the time may or may not have started again each year.
-            starts += [1, self.count + 1]
+            starts += [1, self.ordinal + 1]
         for reading in readings:
             for start in starts:
                 if await self._imports_fill(reading, start):
-                    return reading.count, None
+                    return reading.ordinal, None
         if not readings:
             return expected, "its number holds no count"
-        reading = min(readings, key=lambda x: abs(x.count - expected))
+        reading = min(readings, key=lambda x: abs(x.ordinal - expected))
         if self.number is None:
             place = f"is the first of its series, which by its settings starts at {expected}"
         else:
             place = f"follows {self.number}"
-        if reading.count < expected:
-            return reading.count, f"it {place}: out of order"
-        gap = dict.fromkeys((reading.spelled(expected), reading.spelled(reading.count - 1)))
-        return reading.count, f"it {place}: there is a gap at {' to '.join(gap)}"
+        if reading.ordinal < expected:
+            return reading.ordinal, f"it {place}: out of order"
+        gap = dict.fromkeys((reading.spelled(expected), reading.spelled(reading.ordinal - 1)))
+        return reading.ordinal, f"it {place}: there is a gap at {' to '.join(gap)}"
 
     async def _imports_fill(self, reading: _Reading, start: int) -> bool:
         """Whether imported notes hold every number from `start` up to the reading's."""
-        for first in range(start, reading.count, 1000):
-            counts = range(first, min(first + 1000, reading.count))
+        for first in range(start, reading.ordinal, 1000):
+            counts = range(first, min(first + 1000, reading.ordinal))
             held = await self.connection.fetchval(
                 "SELECT count(*) FROM notes WHERE number = ANY($1) AND entity = $2 AND imported",
                 # Digits that fill their width do not tell whether the format pads.
@@ -162,7 +162,7 @@ class _Series:
             )
             if held < len(counts):
                 return False
-        return reading.count >= start
+        return reading.ordinal >= start
 
 
 def _readings(number: str, years: set[int]) -> Iterator[_Reading]:
