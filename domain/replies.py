@@ -7,6 +7,16 @@ from .refusals import MustWait, Refused
 from .views import View, invoice_view, note_view, time_view
 
 EVENT_SOURCE = "creditnotes"
+EVENT_TYPES = (
+    "credit_note.created",
+    "credit_note.issued",
+    "credit_note.applied",
+    "credit_note.voided",
+    "credit_note.refund_succeeded",
+    "credit_note.refund_failed",
+    "invoice.rebilled",
+    "message.rejected",
+)
 
 
 def bare_result(envelope: Envelope, origin: str | None, verdict: Refused | MustWait | None) -> View:

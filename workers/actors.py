@@ -5,6 +5,7 @@ Actors hold no rule and never retry: what is due stays in the database, and the 
 
 import asyncio
 from collections.abc import Awaitable, Callable, Collection, Coroutine, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, contextmanager
 from typing import Any
 
@@ -16,7 +17,7 @@ from dramatiq.middleware import AsyncIO, Middleware, MiddlewareError
 
 from ..adapters.postgres.database import is_passing
 from ..adapters.redis.broker import WakeBroker, wake_key
-from . import roles
+from . import roles, tracing
 from .intake import read_stream
 from .issue import issue_batch
 from .logs import describe
@@ -24,13 +25,17 @@ from .monitoring import monitor_forever
 from .publisher import publish_batch
 from .reconcile import reconcile_forever
 from .refunds import RefundSender
+from .retention import prune_forever
 from .servers import Site
 from .services import Services, open_services
 from .sweeper import sweep_forever
+from .webhooks import WebhookSender, register_endpoints
 
 log = structlog.get_logger()
 _RESTART_SECONDS = 1
 _GRACE_SECONDS = 10
+# Threads start only when needed. Look-ups of a dead host must not take those that wakes need.
+_MOST_THREADS = 512
 
 
 class Actors(Middleware):
@@ -38,6 +43,7 @@ class Actors(Middleware):
 
     _services: Services
     _refunds: RefundSender
+    _webhooks: WebhookSender | None = None
 
     def __init__(self, site: Site) -> None:
         self._site = site
@@ -49,6 +55,10 @@ class Actors(Middleware):
 
     async def send_refunds(self) -> None:
         await self._woken(roles.REFUND_ACTOR, self._refunds.start_due_calls)
+
+    async def send_webhooks(self) -> None:
+        if self._webhooks:
+            await self._woken(roles.WEBHOOK_ACTOR, self._webhooks.start_due_deliveries)
 
     async def publish(self) -> None:
         async def publish_and_go_on() -> None:
@@ -78,6 +88,8 @@ class Actors(Middleware):
         _run(self._resources.aclose())
 
     async def _start(self, chosen: Collection[str]) -> None:
+        asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_MOST_THREADS))
+        self._resources.enter_context(tracing.exporting())
         self._services = await self._resources.enter_async_context(open_services(self._site))
         self._refunds = RefundSender(self._services)
 
@@ -89,13 +101,23 @@ class Actors(Middleware):
             loops.append(read_stream)
         if roles.REFUNDS in chosen:
             loops.append(reconcile_forever)
+        if roles.EVENTS in chosen:
+            loops.append(prune_forever)
+        if self._site.settings.webhook_endpoints:
+            # In every role, so that a new endpoint misses nothing that this worker does.
+            async with self._services.pool.acquire() as connection:
+                await register_endpoints(self._services, connection)
+            if roles.WEBHOOKS in chosen:
+                self._webhooks = WebhookSender(self._services)
+                loops.append(self._webhooks.watch_forever)
         self._loops = [asyncio.create_task(self._keep_running(loop)) for loop in loops]
 
     async def _stop_taking_work(self) -> None:
         for task in self._loops:
             task.cancel()
         await asyncio.gather(*self._loops, return_exceptions=True)
-        await self._refunds.stop(_GRACE_SECONDS)
+        senders = (self._refunds, self._webhooks)
+        await asyncio.gather(*(sender.stop(_GRACE_SECONDS) for sender in senders if sender))
 
     async def _keep_running(self, loop: Callable[[Services], Awaitable[None]]) -> None:
         task = asyncio.current_task()
@@ -117,6 +139,8 @@ def build_broker(site: Site) -> WakeBroker:
         roles.REFUND_ACTOR: actors.send_refunds,
         roles.PUBLISH_ACTOR: actors.publish,
     }
+    if site.settings.webhook_endpoints:
+        functions[roles.WEBHOOK_ACTOR] = actors.send_webhooks
     for name, function in functions.items():
         dramatiq.actor(actor_name=name, queue_name=roles.QUEUE_OF[name], broker=broker)(function)
     return broker

@@ -21,9 +21,11 @@ CREATE TABLE webhook_endpoints (
     failing_since timestamptz,
     last_error text,
     last_delivered_at timestamptz,
-    -- One that is down gets a single request each time `held_until` passes.
-    is_down boolean NOT NULL DEFAULT false,
-    held_until timestamptz NOT NULL DEFAULT '-infinity'
+    -- What it asked for with Retry-After.
+    held_until timestamptz NOT NULL DEFAULT '-infinity',
+    -- Set while it is down: it gets a single request each time this passes.
+    probe_at timestamptz,
+    open_at timestamptz GENERATED ALWAYS AS (greatest(held_until, probe_at)) STORED
 ) WITH (fillfactor = 20);
 
 -- Leasing moves `due_at` on and raises `attempts`, which fences the earlier holder out.
