@@ -91,6 +91,8 @@ def event_views(decision: Decision, stamps: Stamps, sequences: list[int]) -> lis
         }
         if message.arrival.customer_id:
             view["subject"] = message.arrival.customer_id
+        if message.envelope.traceparent:
+            view["traceparent"] = message.envelope.traceparent
         views.append(view | {"data": data})
     return views
 

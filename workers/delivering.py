@@ -124,7 +124,7 @@ class Courier:
 
     async def _deliver(self, delivery: Delivery) -> None:
         started, body = time.monotonic(), delivery.body.encode()
-        about = {
+        about: tracing.Attributes = {
             "creditnotes.endpoint": self._name,
             "creditnotes.attempt": delivery.attempt,
             "cloudevents.event_id": delivery.event_id,

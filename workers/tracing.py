@@ -7,12 +7,15 @@ import os
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import structlog
 
+from ..adapters.postgres.database import Connection
+from ..adapters.postgres.inbox import Checked
 from ..adapters.postgres.outbox import Result
+from ..adapters.postgres.traces import traces_of_refunds
 
 if TYPE_CHECKING:
     from opentelemetry.trace import Span, Tracer
@@ -96,6 +99,18 @@ def calling(name: str, traceparent: str | None, attributes: Attributes) -> Itera
         raise
     finally:
         _end(span, call.attributes, call.error)
+
+
+async def following_refunds(connection: Connection, news: Sequence[Checked]) -> list[Checked]:
+    """Put a provider's news of our refunds in the traces of the messages that started them."""
+    refund_ids = [getattr(message.envelope.data, "refund_id", None) for message in news]
+    traces = await traces_of_refunds(connection, list(filter(None, refund_ids)))
+    return [
+        replace(message, envelope=replace(message.envelope, traceparent=traces[refund_id]))
+        if refund_id in traces
+        else message
+        for message, refund_id in zip(news, refund_ids, strict=True)
+    ]
 
 
 def _start(

@@ -83,7 +83,9 @@ async def deliveries_of_events(connection: Connection, sequences: list[int]) -> 
         """,
         sequences,
     )
-    views = {(row["sequence"], row["endpoint"]): _view(row) | {"attempts": []} for row in rows}
+    views: dict[tuple[int, str], View] = {
+        (row["sequence"], row["endpoint"]): _view(row) | {"attempts": []} for row in rows
+    }
     attempts = await connection.fetch(
         """
         SELECT sequence, endpoint, number, started_at, duration_ms, status_code, error
