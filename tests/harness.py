@@ -9,7 +9,7 @@ import sys
 import time
 from pathlib import Path
 
-from creditnotes.adapters.postgres import lanes, refund_calls, reports
+from creditnotes.adapters.postgres import batches, refund_calls, reports
 from creditnotes.domain import jsontext
 from creditnotes.domain.incoming import Incoming
 from creditnotes.workers.issue import issue_batch
@@ -37,9 +37,8 @@ class Driver:
         return run.sent
 
     async def issue(self):
-        while busy := await lanes.with_work(self.pool):
-            for lane in busy:
-                await issue_batch(self.services, lane)
+        while await batches.lanes_with_work(self.pool):
+            await issue_batch(self.services)
 
     async def drain(self):
         """Decide, refund and publish until nothing is due."""

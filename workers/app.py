@@ -10,6 +10,7 @@ import structlog
 from dramatiq.middleware import Middleware
 
 from .actors import build_broker
+from .garbage import collect_garbage_seldom
 from .logs import configure_logs
 from .servers import open_site
 from .settings import CannotRun, load_settings
@@ -24,6 +25,7 @@ class _ReleaseServers(Middleware):
 
 
 def _set_up() -> dramatiq.Broker:
+    collect_garbage_seldom()
     servers = ExitStack()
     try:
         settings = load_settings()

@@ -1,4 +1,4 @@
-"""Issuing a lane's next batch: lock, load, decide, number, write, commit."""
+"""Issuing the next batch: lock, load, decide, number, write, commit."""
 
 import time
 from dataclasses import dataclass, field
@@ -8,7 +8,7 @@ from typing import Any
 import asyncpg
 import structlog
 
-from ..adapters.postgres import counters, dead_letters, lanes, outbox
+from ..adapters.postgres import batches, counters, dead_letters, lanes, outbox
 from ..adapters.postgres.database import (
     Connection,
     Lock,
@@ -16,7 +16,6 @@ from ..adapters.postgres.database import (
     is_passing,
     lock,
     transaction,
-    try_lock,
 )
 from ..adapters.postgres.loading import BATCH_BUDGET_BYTES, TooMuchToLoad, load_books
 from ..adapters.postgres.writing import write_books
@@ -41,23 +40,22 @@ _RACE_RETRIES = 3
 class _Batch:
     rows: list[Any] = field(default_factory=list)
     results: list[outbox.Result] = field(default_factory=list)
-    lanes_to_wake: set[int] = field(default_factory=set)
     refunds_due: bool = False
 
 
-async def issue_batch(services: Services, lane: int) -> None:
+async def issue_batch(services: Services, lane: int = 0) -> None:
     """Commit one batch, halving it around a message that raises, and parking that message."""
-    limit, races, started_ns = lanes.BATCH_SIZE, 0, time.time_ns()
+    limit, races, started_ns = batches.BATCH_SIZE, 0, time.time_ns()
     while True:
         batch = _Batch()
         try:
             async with transaction(services.pool) as connection:
-                if not await try_lock(connection, Lock.LANE, lane):
-                    # Its holder looks for more work after it commits.
+                if not (locked := await batches.lock_lanes(connection, limit)):
+                    # Whoever holds a lane looks for more work after it commits.
                     return
-                batch.rows = await lanes.take(connection, lane, limit)
+                batch.rows = await batches.take(connection, locked, limit)
                 if batch.rows:
-                    await _issue(connection, services.policy, lane, batch)
+                    await _issue(connection, services.policy, batch)
             break
         except Exception as error:
             if isinstance(error, _RACES) and races < _RACE_RETRIES:
@@ -67,19 +65,17 @@ async def issue_batch(services: Services, lane: int) -> None:
             elif len(batch.rows) > 1:
                 limit = len(batch.rows) // (4 if isinstance(error, TooMuchToLoad) else 2) or 1
             else:
-                await _park(services, lane, batch.rows[0], error)
+                await _park(services, batch.rows[0], error)
                 batch = _Batch(batch.rows)
                 break
     _log_results(batch.results)
     tracing.decided(batch.rows, batch.results, started_ns)
     async with services.pool.acquire() as connection:
-        batch.lanes_to_wake.update(await lanes.with_work(connection, [lane]))
-    await services.wake(
-        lanes=batch.lanes_to_wake, refunds=batch.refunds_due, events=bool(batch.rows)
-    )
+        busy = await batches.lanes_with_work(connection)
+    await services.wake(lanes=busy, refunds=batch.refunds_due, events=bool(batch.rows))
 
 
-async def _issue(connection: Connection, policy: Policy, lane: int, batch: _Batch) -> None:
+async def _issue(connection: Connection, policy: Policy, batch: _Batch) -> None:
     messages = [lanes.message_of(row) for row in batch.rows]
     needs = Needs()
     for message in messages:
@@ -95,7 +91,7 @@ async def _issue(connection: Connection, policy: Policy, lane: int, batch: _Batc
 
     now = await clock(connection)
     decisions = decide_in_order(books, policy, messages, now, awaited)
-    batch.lanes_to_wake = await lanes.move_on(connection, lane, decisions, now, policy.wait_limit)
+    await lanes.move_on(connection, decisions, now, policy.wait_limit)
     decisions = [d for d in decisions if not isinstance(d.verdict, OtherCustomer)]
     sequences = await counters.event_sequences(connection, sum(len(d.events) for d in decisions))
 
@@ -125,9 +121,9 @@ def _events(decisions: list[Decision], stamps: Stamps, sequences: list[int]) -> 
     return events
 
 
-async def _park(services: Services, lane: int, row: Any, error: Exception) -> None:
+async def _park(services: Services, row: Any, error: Exception) -> None:
     async with transaction(services.pool) as connection:
-        await lock(connection, Lock.LANE, lane)
+        await lock(connection, Lock.LANE, row["lane"])
         parked = await dead_letters.park(connection, row, jsontext.storable(describe(error)))
     if parked:
         log.error(

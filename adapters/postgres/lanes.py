@@ -1,4 +1,4 @@
-"""A lane's queue of messages: taking a batch, and moving each message on."""
+"""Queued messages: reading them from their rows, and moving each one on."""
 
 from collections.abc import Sequence
 from datetime import datetime, timedelta
@@ -9,67 +9,20 @@ from ...domain.books import Arrival
 from ...domain.deciding import Decision, Message
 from ...domain.envelope import Envelope, reread_envelope
 from ...domain.refusals import MustWait, OtherCustomer, Refused
+from .batches import NOT_HELD as NOT_HELD
+from .batches import lanes_with_work
+from .batches import take as take_of_lanes
 from .database import Connection
 from .inbox import FIRST_LOOK
-from .routing import LANES, lane_of, owners
+from .routing import lane_of, owners
 
-BATCH_SIZE = 256
-_BATCH_BYTES = 2 * 1024 * 1024
-_FAIR_SHARE = 8
 _LOOKS_AT_ONCE = 1000
-
-# A parked message holds its customer's others. Messages of no known customer share nothing.
-NOT_HELD = """(queued.customer_id = '' OR NOT EXISTS (
-    SELECT FROM pending WHERE state = 'parked' AND customer_id = queued.customer_id))"""
-
-
-def _next_customer(after: str) -> str:
-    return f"""(
-        SELECT customer_id FROM pending AS queued
-        WHERE lane = $1 AND state = 'queued' AND {after} AND {NOT_HELD}
-        ORDER BY customer_id LIMIT 1)"""
-
-
-# Customers take turns, going on from where the last batch stopped, and then from the start.
-_TAKE = f"""
-WITH RECURSIVE last AS (SELECT last_customer_id AS id FROM lanes WHERE lane = $1),
-ahead (id) AS (
-    SELECT {_next_customer("customer_id > (SELECT id FROM last)")}
-    UNION ALL
-    SELECT {_next_customer("customer_id > ahead.id")} FROM ahead WHERE id IS NOT NULL
-), behind (id) AS (
-    SELECT {_next_customer("true")}
-    UNION ALL
-    SELECT {_next_customer("customer_id > behind.id")} FROM behind WHERE id IS NOT NULL
-), turns AS MATERIALIZED (
-    SELECT id, row_number() OVER () AS turn FROM (
-        SELECT id FROM ahead WHERE id IS NOT NULL
-        UNION ALL
-        SELECT id FROM behind WHERE id <= coalesce((SELECT id FROM last), id)
-        LIMIT {BATCH_SIZE}
-    ) AS customers
-), batch AS (
-    SELECT turn, next.* FROM turns, LATERAL (
-        SELECT position, customer_id, size FROM pending
-        WHERE lane = $1 AND state = 'queued' AND customer_id = turns.id
-        ORDER BY lane, customer_id, position
-        LIMIT (SELECT greatest({_FAIR_SHARE}, {BATCH_SIZE} / greatest(count(*), 1)) FROM turns)
-    ) AS next
-    ORDER BY turn, position LIMIT $2
-), sized AS (
-    SELECT *, sum(size) OVER (ORDER BY turn, position) - size AS bytes_before FROM batch
-)
-SELECT position, customer_id, key, source, message_id, type, fingerprint, origin, may_operate,
-    credit_limits, traceparent, refusal_code, refusal_detail, received_at,
-    CASE WHEN refusal_code IS NULL THEN body END AS body
-FROM sized JOIN inbox USING (position) WHERE bytes_before < {_BATCH_BYTES}
-ORDER BY turn, position
-"""
+# Transitional names.
+with_work = lanes_with_work
 
 
 async def take(connection: Connection, lane: int, limit: int) -> list[Any]:
-    """The lane's next rows, for `message_of`. Needs the lane's lock."""
-    return await connection.fetch(_TAKE, lane, limit)
+    return await take_of_lanes(connection, [lane], limit)
 
 
 def bare_envelope(row: Any) -> Envelope:
@@ -107,17 +60,15 @@ async def waits_of(connection: Connection, customer_ids: set[str]) -> list[Any]:
 
 async def move_on(
     connection: Connection,
-    lane: int,
     decisions: Sequence[Decision],
     now: datetime,
     wait_limit: timedelta,
-) -> set[int]:
-    """Finish, hold or reroute each message, and queue those that waited. Returns lanes to wake."""
-    finished, lanes = [], set()
+) -> None:
+    """Finish, hold or reroute each message, and queue those that waited for it."""
+    finished = []
     for decision in decisions:
         arrival, verdict = decision.message.arrival, decision.verdict
         if isinstance(verdict, OtherCustomer):
-            lanes.add(lane_of(verdict.customer_id))
             await connection.execute(
                 "UPDATE pending SET customer_id = $2, lane = $3 WHERE position = $1",
                 arrival.position,
@@ -145,40 +96,30 @@ async def move_on(
         for note in decision.notes
         if not note.is_issued or note.id not in decision.made
     ]
-    woken = await connection.fetch(
+    customers = (decision.message.arrival.customer_id for decision in decisions)
+    last_served = {lane_of(customer_id): customer_id for customer_id in customers}
+    await connection.execute(
         """
         WITH finished AS (DELETE FROM pending WHERE position = ANY($1)),
         unclaimed AS (DELETE FROM claims WHERE position = ANY($1)),
         stepped AS (INSERT INTO note_steps SELECT * FROM unnest($5::text[], $6::bigint[])),
-        turned AS (UPDATE lanes SET last_customer_id = $3 WHERE lane = $2)
+        turned AS (
+            UPDATE lanes SET last_customer_id = served.customer_id, served_at = clock_timestamp()
+            FROM unnest($2::smallint[], $3::text[]) AS served (lane, customer_id)
+            WHERE lanes.lane = served.lane)
         UPDATE pending SET state = 'queued' WHERE state = 'waiting' AND wait_key = ANY($4)
-        RETURNING lane
         """,
         finished,
-        lane,
-        decisions[-1].message.arrival.customer_id,
+        list(last_served),
+        list(last_served.values()),
         list({key for decision in decisions for key in decision.arrived}),
         [note_id for note_id, _ in steps],
         [position for _, position in steps],
     )
-    return lanes | {row["lane"] for row in woken}
 
 
 def _next_look(received_at: datetime, now: datetime) -> datetime:
     return now + max(FIRST_LOOK, now - received_at)
-
-
-async def with_work(connection: Connection, lanes: Sequence[int] = range(LANES)) -> list[int]:
-    rows = await connection.fetch(
-        f"""
-        SELECT wanted FROM unnest($1::smallint[]) AS wanted, LATERAL (
-            SELECT FROM pending AS queued WHERE lane = wanted AND state = 'queued' AND {NOT_HELD}
-            ORDER BY customer_id LIMIT 1
-        ) AS work
-        """,
-        list(lanes),
-    )
-    return [row["wanted"] for row in rows]
 
 
 async def look_again_now(connection: Connection, first: int, last: int) -> set[int]:

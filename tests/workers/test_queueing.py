@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from creditnotes.adapters.postgres import lanes
+from creditnotes.adapters.postgres import batches, lanes
 from creditnotes.adapters.postgres.routing import lane_of
 from creditnotes.workers.issue import issue_batch
 from tests.builders import goodwill, invoice, message, refund
@@ -58,10 +58,10 @@ async def test_waiting_ends_after_72_hours(driver, moment, verdict):
 
 
 async def test_a_busy_customer_does_not_fill_the_batch(driver):
-    await driver.store(*(goodwill() for _ in range(2 * lanes.BATCH_SIZE)))
+    await driver.store(*(goodwill() for _ in range(2 * batches.BATCH_SIZE)))
     last = await driver.store(goodwill(customer=NEIGHBOUR))
 
-    await issue_batch(driver.services, lane_of("cus"))
+    await issue_batch(driver.services)
 
     assert verdicts(await driver.results(last)) == ["done"]
     assert await driver.pool.fetchval("SELECT count(*) FROM pending") > 0

@@ -7,6 +7,7 @@ import typer
 
 from ...adapters.files import UnreadableFile
 from ...adapters.postgres.database import UNREACHABLE
+from ..garbage import collect_garbage_seldom
 from ..logs import describe
 from ..settings import CannotRun
 from . import (
@@ -45,6 +46,7 @@ for module in (serve, status, refunds, webhooks, documents, exports, verify, ret
 
 
 def main() -> None:
+    collect_garbage_seldom()
     try:
         app(prog_name="creditnotes")
     except (CannotRun, UnreadableFile) as error:

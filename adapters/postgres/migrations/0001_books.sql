@@ -64,7 +64,11 @@ CREATE TABLE claims (
 CREATE INDEX claims_key ON claims (key, position);
 
 -- Where each lane's round of its customers stands.
-CREATE TABLE lanes (lane smallint PRIMARY KEY, last_customer_id text COLLATE "C");
+CREATE TABLE lanes (
+    lane smallint PRIMARY KEY,
+    last_customer_id text COLLATE "C",
+    served_at timestamptz NOT NULL DEFAULT '-infinity'
+);
 INSERT INTO lanes (lane) SELECT generate_series(0, 15);
 
 CREATE TABLE results (

@@ -1,0 +1,94 @@
+"""Choosing the next batch: lanes take turns, and so do the customers within each."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from .database import Connection, Lock
+
+BATCH_SIZE = 256
+_BATCH_BYTES = 2 * 1024 * 1024
+_FAIR_SHARE = 8
+
+# A parked message holds its customer's others. Messages of no known customer share nothing.
+NOT_HELD = """(queued.customer_id = '' OR NOT EXISTS (
+    SELECT FROM pending WHERE state = 'parked' AND customer_id = queued.customer_id))"""
+
+
+def _queued(limit: str, condition: str = "true") -> str:
+    """The customers of the first messages in the lane `chosen`."""
+    return f"""(
+        SELECT customer_id FROM pending AS queued
+        WHERE lane = chosen.lane AND state = 'queued' AND {condition} AND {NOT_HELD}
+        ORDER BY customer_id LIMIT {limit})"""
+
+
+# Rows are pulled one by one, so locking stops at the lane that fills the batch.
+_LOCK = f"""
+SELECT ARRAY(
+    SELECT lane FROM (
+        SELECT lane FROM (SELECT lane FROM lanes ORDER BY served_at, lane OFFSET 0) AS chosen
+        WHERE CASE WHEN {_queued("1")} IS NOT NULL THEN pg_try_advisory_xact_lock($1, lane) END
+        OFFSET 0
+    ) AS chosen, LATERAL {_queued("$2")} AS work
+    LIMIT $2)
+"""
+
+# Customers go on from where the lane's last batch stopped, and then from the start.
+_OF_ONE_LANE = f"""
+WITH RECURSIVE ahead (id) AS (
+    SELECT {_queued("1", "customer_id > chosen.last_customer_id")}
+    UNION ALL
+    SELECT {_queued("1", "customer_id > ahead.id")} FROM ahead WHERE id IS NOT NULL
+), behind (id) AS (
+    SELECT {_queued("1")}
+    UNION ALL
+    SELECT {_queued("1", "customer_id > behind.id")} FROM behind WHERE id IS NOT NULL
+), turns AS MATERIALIZED (
+    SELECT id, row_number() OVER () AS turn FROM (
+        SELECT id FROM ahead WHERE id IS NOT NULL
+        UNION ALL
+        SELECT id FROM behind WHERE id <= coalesce(chosen.last_customer_id, id)
+        LIMIT {BATCH_SIZE}
+    ) AS customers
+)
+SELECT turn, next.* FROM turns, LATERAL (
+    SELECT position, customer_id, size FROM pending
+    WHERE lane = chosen.lane AND state = 'queued' AND customer_id = turns.id
+    ORDER BY lane, customer_id, position
+    LIMIT (SELECT greatest({_FAIR_SHARE}, {BATCH_SIZE} / greatest(count(*), 1)) FROM turns)
+) AS next
+"""
+
+_TAKE = f"""
+WITH batch AS (
+    SELECT place, lane, taken.*
+    FROM (SELECT *, array_position($1, lane) AS place FROM lanes WHERE lane = ANY($1)) AS chosen,
+        LATERAL ({_OF_ONE_LANE}) AS taken
+    ORDER BY place, turn, position LIMIT $2
+), sized AS (
+    SELECT *, sum(size) OVER (ORDER BY place, turn, position) - size AS bytes_before FROM batch
+)
+SELECT sized.position, lane, customer_id, key, source, message_id, type, fingerprint, origin,
+    may_operate, credit_limits, traceparent, refusal_code, refusal_detail, received_at,
+    CASE WHEN refusal_code IS NULL THEN body END AS body
+FROM sized, LATERAL (SELECT * FROM inbox WHERE position = sized.position OFFSET 0) AS stored
+WHERE bytes_before < {_BATCH_BYTES}
+ORDER BY place, turn, sized.position
+"""
+
+
+async def lock_lanes(connection: Connection, limit: int) -> list[int]:
+    """Lock free lanes, the longest unserved first, until they hold `limit` messages."""
+    return list(dict.fromkeys(await connection.fetchval(_LOCK, Lock.LANE, limit)))
+
+
+async def take(connection: Connection, lanes: Sequence[int], limit: int) -> list[Any]:
+    """The next rows of locked lanes, for `lanes.message_of`."""
+    return await connection.fetch(_TAKE, lanes, limit) if lanes else []
+
+
+async def lanes_with_work(connection: Connection) -> list[int]:
+    rows = await connection.fetch(
+        f"SELECT lane FROM lanes AS chosen, LATERAL {_queued('1')} AS work"
+    )
+    return [row["lane"] for row in rows]
