@@ -103,13 +103,16 @@ async def open_rig():
                     rig.stop_workers()
 
 
-async def hardware(rig):
+def _processor():
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
-    cpu = next((x.partition(": ")[2] for x in lines if x.startswith("model name")), "unknown CPU")
+    return next((x.partition(": ")[2] for x in lines if x.startswith("model name")), "unknown CPU")
+
+
+async def hardware(rig):
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") >> 30
     return (
-        f"{os.cpu_count()} cores of {cpu}, {memory} GiB; Python {platform.python_version()},"
+        f"{os.cpu_count()} cores of {_processor()}, {memory} GiB; Python {platform.python_version()},"
         f" PostgreSQL {(await rig.database.fetchval('SHOW server_version')).split()[0]},"
         f" Redis {rig.redis.info('server')['redis_version']}; load {os.getloadavg()[0]:.1f}"
     )
