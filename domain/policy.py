@@ -52,7 +52,7 @@ class Entity(Model):
     seller: Party | None = None
     timezone: TimeZone = "UTC"
     # For documents: the locale of customers who have none, an image file's path, and small print.
-    locale: Id | None = None
+    locale: Annotated[str, Field(pattern=r"^[A-Za-z]{2,3}([-_][A-Za-z0-9]{2,8})*$")] | None = None
     logo: Text | None = None
     footer: Annotated[Text, Field(max_length=MAX_FOOTER_LENGTH)] | None = None
     number_format: NumberFormat = "CN-{year}-{number:06}"

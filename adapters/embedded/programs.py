@@ -31,7 +31,7 @@ class Requirement:
 
 
 def find_or_install(requirement: Requirement, notify: Notify, also_in: Iterable[Path] = ()) -> Path:
-    cache = _cache_for(requirement.account)
+    cache = cache_for(requirement.account)
     installed = [marker.parent / "bin" for marker in sorted(cache.glob(f"*/{COMPLETE_MARKER}"))]
     for directory in [*map(Path, os.get_exec_path()), *also_in, *installed]:
         # Links stay unresolved: Debian's redis-server acts on the name it is called by.
@@ -39,7 +39,7 @@ def find_or_install(requirement: Requirement, notify: Notify, also_in: Iterable[
         if os.access(program, os.X_OK) and requirement.is_met_by(program):
             return program
     prefix = cache / requirement.cache_name
-    _install_once(requirement, prefix, notify)
+    install_once(requirement, prefix, notify)
     program = prefix / "bin" / requirement.program_name
     if not requirement.is_met_by(program):
         raise EmbeddedError(
@@ -49,7 +49,7 @@ def find_or_install(requirement: Requirement, notify: Notify, also_in: Iterable[
     return program
 
 
-def _cache_for(account: Account | None) -> Path:
+def cache_for(account: Account | None) -> Path:
     cache = Path(os.path.realpath(platformdirs.user_cache_path("creditnotes")))
     if account is not None and not _is_open_to_others(cache):
         return SYSTEM_CACHE
@@ -67,7 +67,7 @@ def _make_open_folder(path: Path) -> None:
         missing.chmod(0o755)
 
 
-def _install_once(requirement: Requirement, prefix: Path, notify: Notify) -> None:
+def install_once(requirement: Requirement, prefix: Path, notify: Notify) -> None:
     if requirement.account is None:
         prefix.parent.mkdir(parents=True, exist_ok=True)
     else:

@@ -1,0 +1,1 @@
+"""A note's PDF and e-invoice."""

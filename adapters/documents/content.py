@@ -1,0 +1,179 @@
+"""What a note's documents say, taken only from what was fixed when it was issued."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, time, timedelta
+from fractions import Fraction
+from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
+
+from ...domain.invoices import Period
+from ...domain.messages.facts import Delivery
+from ...domain.messages.fields import Address, Party
+from ...domain.money import DIGITS
+from ...domain.notes import Note, NoteLine
+from .text import one_line, paragraph
+
+PRICE_DECIMALS = 6
+
+
+class Days(NamedTuple):
+    first: date
+    last: date
+
+
+class Reference(NamedTuple):
+    number: str
+    day: date | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Document:
+    note: Note
+    zone: ZoneInfo
+    day: date
+    seller: Party
+    buyer: Party
+    tax_representative: Party | None
+    delivery: Delivery
+    period: Days | None
+    invoice: Reference | None
+    reverses: Reference | None
+    # The reason that the lines were written for: on a debit note, the reversed note's.
+    line_reason: str
+    order_reference: str
+    buyer_reference: str
+    memo: str
+    # Amounts under the keys of the `settlement` labels.
+    settlement: dict[str, int]
+    locales: tuple[str, ...]
+    logo: str | None
+    footer: str
+
+    def days(self, period: Period | None) -> Days | None:
+        return _days(period.start, period.end, self.zone) if period else None
+
+
+def describe(
+    note: Note, reversed_note: Note | None = None, parties: Mapping[str, Any] | None = None
+) -> Document:
+    """`parties` stands in for a `seller` or `customer` that the note does not name."""
+    details = dict(parties or {}) | {name: value for name, value in note.details.items() if value}
+    letterhead = details.get("letterhead", {})
+    zone = _zone(note)
+    buyer = _party(details.get("customer"))
+    representative, period = details.get("tax_representative"), details.get("period")
+    return Document(
+        note=note,
+        zone=zone,
+        day=_issue_day(note),
+        seller=_party(details.get("seller")),
+        buyer=buyer,
+        tax_representative=_party(representative) if representative else None,
+        delivery=Delivery.model_validate(_cleaned(details.get("delivery", {}))),
+        period=_days(_time(period["start"]), _time(period["end"]), zone) if period else None,
+        invoice=_invoice(note, zone),
+        reverses=Reference(one_line(reversed_note.number), _issue_day(reversed_note))
+        if reversed_note
+        else None,
+        line_reason=(reversed_note or note).reason,
+        order_reference=one_line(details.get("order_reference")),
+        buyer_reference=one_line(details.get("buyer_reference")),
+        memo=paragraph(note.memo),
+        settlement={name: amount for name, amount in _settlement(note).items() if amount},
+        locales=tuple(filter(None, (buyer.locale, letterhead.get("locale")))),
+        logo=letterhead.get("logo"),
+        footer=paragraph(letterhead.get("footer")),
+    )
+
+
+def address_of(party: Party) -> Address:
+    return party.address or Address.model_validate({})
+
+
+def unit_price(line: NoteLine, currency: str) -> Fraction | None:
+    """The net price of one unit in major units, if a short decimal gives the line exactly."""
+    if not line.quantity:
+        return None
+    price = Fraction(line.amounts.net, 10 ** DIGITS[currency]) / abs(line.quantity)
+    return price if (price * 10**PRICE_DECIMALS).denominator == 1 else None
+
+
+def _settlement(note: Note) -> dict[str, int]:
+    if not note.is_issued:
+        return {}
+    if note.kind == "debit":
+        taken_back = note.details.get("taken_back", 0)
+        return {"taken_back": taken_back, "due": note.total - taken_back}
+    to_credit, elsewhere = _moved_since_issue(note)
+    return {
+        "applied_to_invoice": note.applied_to_invoice,
+        "refund": note.refund + to_credit + elsewhere,
+        "credit_balance": note.credit_balance - to_credit,
+        "hold": note.hold,
+        "out_of_band": note.out_of_band - elsewhere,
+    }
+
+
+def _moved_since_issue(note: Note) -> tuple[int, int]:
+    """What resolving failed refunds has turned into credit, and into money settled elsewhere."""
+    own = [refund for refund in note.refunds if not refund.from_credit]
+    as_credit = sum(refund.amount for refund in own if refund.resolution == "credit_balance")
+    elsewhere = sum(refund.amount for refund in own if refund.resolution == "out_of_band")
+    # Less than those, if a refund made at the provider settled part of a failed one first.
+    moved = max(0, sum(x.amount for x in own if x.position == note.position) - note.refund)
+    to_credit = min(as_credit, moved, note.credit_balance)
+    return to_credit, min(elsewhere, moved - to_credit, note.out_of_band)
+
+
+def _invoice(note: Note, zone: ZoneInfo) -> Reference | None:
+    if not note.invoice_id:
+        return None
+    number = one_line(note.invoice_number) or one_line(note.invoice_id) or ascii(note.invoice_id)
+    issued_at = note.details.get("invoice_issued_at")
+    return Reference(number, _day(_time(issued_at), zone) if issued_at else None)
+
+
+def _zone(note: Note) -> ZoneInfo:
+    return ZoneInfo(note.details.get("letterhead", {}).get("timezone", "UTC"))
+
+
+def _issue_day(note: Note) -> date:
+    moment = note.issued_at or note.created_at
+    return _day(moment, _zone(note)) if note.imported else moment.astimezone(_zone(note)).date()
+
+
+def _time(text: str) -> datetime:
+    return datetime.fromisoformat(text)
+
+
+def _is_plain_date(moment: datetime) -> bool:
+    """Senders write a date as midnight UTC, and it must not slip a day west of Greenwich."""
+    return moment.astimezone(UTC).time() == time()
+
+
+def _day(moment: datetime, zone: ZoneInfo) -> date:
+    return moment.astimezone(UTC if _is_plain_date(moment) else zone).date()
+
+
+def _days(start: datetime, end: datetime, zone: ZoneInfo) -> Days:
+    last = (end - timedelta(microseconds=1)).astimezone(UTC if _is_plain_date(end) else zone)
+    first = _day(start, zone)
+    return Days(first, max(first, last.date()))
+
+
+def _party(fields: Mapping[str, Any] | None) -> Party:
+    return Party.model_validate(_cleaned(fields or {}))
+
+
+def _cleaned(fields: Mapping[str, Any]) -> dict[str, Any]:
+    cleaned = {
+        name: _cleaned(value) if isinstance(value, dict) else _flat(name, value)
+        for name, value in fields.items()
+    }
+    return {name: value for name, value in cleaned.items() if value}
+
+
+def _flat(name: str, text: str) -> str:
+    # An address given as one text keeps its lines.
+    return paragraph(text) if name == "line1" else one_line(text)

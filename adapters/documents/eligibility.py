@@ -1,0 +1,120 @@
+"""Whether EN 16931 can express a note. The official rules are not at hand when one is written."""
+
+from collections.abc import Iterator
+
+from ...domain.messages.fields import Party
+from ...domain.money import DIGITS, show
+from .codes import CURRENCIES, VAT_PREFIXES, country_code
+from .content import Document, address_of
+from .text import one_line
+from .vat import Breakdown
+
+
+class NoEInvoice(Exception):
+    """The note has a PDF, but no valid e-invoice can be made of it."""
+
+    def __init__(self, reasons: list[str]) -> None:
+        super().__init__("; ".join(reasons))
+        self.reasons = reasons
+
+
+def require_expressible(document: Document, breakdown: Breakdown) -> None:
+    note = document.note
+    if not note.is_issued:
+        raise NoEInvoice(["it was never issued" if note.voided else "it is a draft"])
+    if note.imported:
+        raise NoEInvoice(["it was imported, and its original is the earlier system's"])
+    reasons = [
+        *_party_faults(document, outside_vat="O" in breakdown.codes),
+        *breakdown.faults,
+        *_category_faults(document, breakdown),
+        *_money_faults(document, breakdown),
+    ]
+    if reasons:
+        raise NoEInvoice(list(dict.fromkeys(reasons)))
+
+
+def vat_id(party: Party | None) -> str | None:
+    """The party's `tax_id`, if it starts with a country code as a VAT id must."""
+    compact = "".join(((party and party.tax_id) or "").split()).upper()
+    return compact if len(compact) > 2 and compact[:2] in VAT_PREFIXES else None
+
+
+def tax_in_tax_currency(document: Document) -> int | None:
+    note = document.note
+    if not (note.tax_currency and note.taxes and note.is_issued):
+        return None
+    return sum(row.in_tax_currency or 0 for row in note.taxes)
+
+
+def _party_faults(document: Document, *, outside_vat: bool) -> Iterator[str]:
+    seller, representative = document.seller, document.tax_representative
+    yield from _naming_faults("the seller", seller)
+    yield from _naming_faults("the customer", document.buyer)
+    if not (seller.tax_id or seller.tax_registration or seller.legal_id or seller.identifier):
+        yield "the seller has no tax_id, tax_registration, legal_id or identifier"
+    if representative and not outside_vat:
+        yield from _naming_faults("the tax representative", representative)
+        if not vat_id(representative):
+            yield "the tax representative has no tax_id that starts with a country code"
+    if not one_line(document.note.number):
+        yield "the note's number is blank"
+
+
+def _naming_faults(role: str, party: Party) -> Iterator[str]:
+    if not (party.name or party.trading_name):
+        yield f"{role} has no name"
+    country = address_of(party).country
+    if not country:
+        yield f"{role} has no address.country"
+    elif not country_code(country):
+        yield f"{role}'s country {country[:40]!r} is not an ISO 3166 code such as 'DE'"
+
+
+def _category_faults(document: Document, breakdown: Breakdown) -> Iterator[str]:
+    codes, seller, buyer = breakdown.codes, document.seller, document.buyer
+    has_vat_id = vat_id(seller) or vat_id(document.tax_representative)
+    if codes & {"K", "G"} and not has_vat_id:
+        yield "categories K and G need a seller's tax_id that starts with a country code"
+    elif codes - {"O", "B"} and not (has_vat_id or seller.tax_id or seller.tax_registration):
+        yield "a note with VAT categories needs the seller's tax_id or tax_registration"
+    if "AE" in codes and not (vat_id(buyer) or buyer.legal_id):
+        yield (
+            "a reverse charge needs the customer's legal_id, or a tax_id that starts with a"
+            " country code"
+        )
+    delivery = document.delivery
+    destination = country_code(delivery.address.country) if delivery.address else None
+    if "K" in codes:
+        supply = "an intra-community supply needs"
+        if not vat_id(buyer):
+            yield f"{supply} a customer's tax_id that starts with a country code"
+        if not destination:
+            yield f"{supply} the invoice's delivery.address.country"
+        dated = any(line.period for line, _ in breakdown.lines)
+        if not (delivery.delivered_on or document.period or dated):
+            yield f"{supply} the invoice's delivery.delivered_on, or a period"
+    if "B" in codes:
+        parties = filter(None, (seller, buyer, document.tax_representative))
+        countries = {destination, *(country_code(address_of(x).country) for x in parties)}
+        if countries - {"IT", None}:
+            yield "category B (split payment) is only for supplies within Italy"
+
+
+def _money_faults(document: Document, breakdown: Breakdown) -> Iterator[str]:
+    note = document.note
+    amounts = {
+        note.currency: [
+            *(line.amounts.net for line, _ in breakdown.lines),
+            *(group.tax for group in breakdown.groups.values()),
+            breakdown.rounding,
+        ]
+    }
+    if note.tax_currency and (converted := tax_in_tax_currency(document)) is not None:
+        amounts[note.tax_currency] = [converted]
+    for currency, values in amounts.items():
+        if currency not in CURRENCIES:
+            yield f"the standard's list of currencies lacks {currency}"
+        cent = 10 ** max(0, DIGITS[currency] - 2)
+        if too_fine := next((value for value in values if value % cent), None):
+            yield f"{show(too_fine, currency)} has more decimals than the standard's two"

@@ -1,0 +1,72 @@
+"""Making a note's documents on request, away from the event loop and the issuing path."""
+
+import asyncio
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import structlog
+
+from ..adapters.documents.content import Document, describe
+from ..adapters.documents.eligibility import NoEInvoice
+from ..adapters.documents.fonts import FontShelf
+from ..adapters.documents.pdf import write_pdf
+from ..adapters.documents.ubl import write_ubl
+from ..adapters.postgres.database import snapshot
+from ..adapters.postgres.documents import source_of
+from .services import Services
+
+log = structlog.get_logger()
+AT_ONCE = 2
+# Threads of their own: a burst of downloads must not fill those that wake the actors.
+_threads = ThreadPoolExecutor(AT_ONCE, thread_name_prefix="documents")
+
+
+class Rendered(NamedTuple):
+    pdf: bytes
+    ubl: bytes | NoEInvoice
+
+
+async def load_document(services: Services, note_id: str) -> Document | None:
+    if not _can_be_stored(note_id):
+        return None
+    async with snapshot(services.pool) as connection:
+        source = await source_of(connection, note_id)
+    if source is None:
+        return None
+    # Only for a note issued before its entity had a seller, which could else never be sent.
+    todays = {"seller": services.policy.seller(source.note.entity)}
+    return describe(source.note, source.reversed_note, todays | source.parties)
+
+
+async def render_ubl(document: Document) -> bytes:
+    """Raises `NoEInvoice`."""
+    return await asyncio.get_running_loop().run_in_executor(_threads, write_ubl, document)
+
+
+async def render(
+    services: Services, document: Document, notify: Callable[[str], None] = log.info
+) -> Rendered:
+    settings = services.settings
+    installs = not settings.production if settings.install_fonts is None else settings.install_fonts
+
+    def both() -> Rendered:
+        shelf = _shelf(settings.font_dir, installs, notify)
+        try:
+            ubl = write_ubl(document)
+        except NoEInvoice as refusal:
+            return Rendered(write_pdf(document, shelf), refusal)
+        return Rendered(write_pdf(document, shelf, ubl), ubl)
+
+    return await asyncio.get_running_loop().run_in_executor(_threads, both)
+
+
+@cache
+def _shelf(folder: Path | None, may_install: bool, notify: Callable[[str], None]) -> FontShelf:
+    return FontShelf([folder] if folder else [], may_install=may_install, notify=notify)
+
+
+def _can_be_stored(text: str) -> bool:
+    return not any(x == "\0" or "\ud800" <= x <= "\udfff" for x in text)
