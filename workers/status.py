@@ -6,7 +6,7 @@ from datetime import timedelta
 
 import redis
 
-from ..adapters.postgres import attention, attention_kinds, dead_letters, heartbeats
+from ..adapters.postgres import attention, dead_letters, heartbeats
 from ..adapters.postgres.database import Connection, snapshot, transaction
 from ..adapters.postgres.overview import Backlog, backlogs, credit_outstanding
 from ..adapters.redis.streams import INCOMING
@@ -16,7 +16,7 @@ from .services import Services
 from .settings import Settings
 
 STALLED_QUEUE = "stalled_queue"
-KINDS = (STALLED_QUEUE, *(kind.name for kind in attention_kinds.KINDS))
+KINDS = (STALLED_QUEUE, *attention.NAMES)
 _REDIS_SECONDS = 2
 # Time for a worker to start or be replaced.
 _UNATTENDED_SECONDS = 10
@@ -41,15 +41,11 @@ async def needs_attention(
     async with snapshot(services.pool) as connection:
         groups = await attention.groups(connection, _limits(services.settings), most, skip)
     stalled = [_stalled_item(queue) for queue in queues if queue["stalled"]]
-    group = {
-        "kind": STALLED_QUEUE,
-        "title": "Stalled queues",
-        "action": "Start a worker for the queue, or read the log of those that run. Nothing that"
-        " was accepted is lost.",
-        "count": len(stalled),
-        "amounts": {},
-        "items": stalled[skip : skip + most],
-    }
+    action = (
+        "Start a worker for the queue, or read the logs of those that run. Nothing that was"
+        " accepted is lost."
+    )
+    group = attention.group_of(STALLED_QUEUE, "Stalled queues", action, stalled, most, skip)
     return [group, *groups]
 
 
@@ -132,9 +128,8 @@ def _stalled_item(queue: View) -> View:
             f"{queue['depth']:,} queued, the oldest for {queue['oldest_seconds']:,} s, with"
             f" {queue['workers'] or 'no'} live worker(s)"
         )
-    return dict.fromkeys(attention.FIELDS) | {
-        "kind": STALLED_QUEUE,
+    return {
         "subject": queue["name"],
         "cause": cause,
-        "commands": [f"creditnotes worker --queues {queue['name']}"],
+        "commands": [f"creditnotes worker --queues {queue['name']}"] * (queue["depth"] is not None),
     }

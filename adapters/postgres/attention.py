@@ -11,6 +11,7 @@ from ...domain.envelope import read_envelope
 from ...domain.money import DIGITS, to_major, to_minor
 from ...domain.refusals import Refused
 from ...domain.views import View, time_view
+from . import webhook_reports
 from .attention_kinds import KINDS, RECENTLY_REFUSED, Kind
 from .database import Connection
 
@@ -19,6 +20,8 @@ FIELDS = (
     *("credit_note_id", "credit_note_number", "refund_id", "payment_id", "provider"),
     *("provider_refund_id", "position", "source", "message_id", "message_type", "endpoint_id"),
 )
+FAILING_ENDPOINT = "failing_endpoint"
+NAMES = (*(kind.name for kind in KINDS), FAILING_ENDPOINT)
 _LIMITS = """WITH limits AS (
     SELECT clock() - $1::interval AS refused_since, clock() - $2::interval AS pending_before)"""
 _LARGEST_BODY_READ = 32 * 1024
@@ -33,7 +36,21 @@ class Limits:
 
 async def groups(connection: Connection, limits: Limits, most: int, skip: int = 0) -> list[View]:
     """Every kind, with its count, its money in each currency, and up to `most` of its items."""
-    return [await _group(connection, kind, limits, most, skip) for kind in KINDS]
+    found = [await _group(connection, kind, limits, most, skip) for kind in KINDS]
+    endpoints = [
+        _endpoint_item(endpoint)
+        for endpoint in await webhook_reports.endpoints(connection)
+        if endpoint["state"] != "active" or endpoint["failed"]
+    ]
+    action = "Mend the receiver, then resume it, and replay what was given up. No event is lost."
+    return [*found, group_of(FAILING_ENDPOINT, "Failing endpoints", action, endpoints, most, skip)]
+
+
+def group_of(kind: str, title: str, action: str, items: list[View], most: int, skip: int) -> View:
+    """For a kind that holds no money and has few items."""
+    shown = [dict.fromkeys(FIELDS) | item | {"kind": kind} for item in items[skip : skip + most]]
+    group = {"kind": kind, "title": title, "action": action}
+    return group | {"count": len(items), "amounts": {}, "items": shown}
 
 
 async def dismiss(
@@ -87,8 +104,32 @@ def _item(kind: Kind, row: Any) -> View:
     if row["currency"]:
         item["amount"] = to_major(int(row["amount"]), row["currency"])
     item["subject"] = item["subject"] or "unreadable message"
-    quoted = {name: shlex.quote(str(value)) for name, value in item.items()}
+    quoted = {name: _argument(str(value)) for name, value in item.items()}
     return item | {"commands": [command.format(**quoted) for command in kind.commands]}
+
+
+def _argument(text: str) -> str:
+    """An id that a user chose comes last in its command, where `--` can guard it."""
+    return "-- " * text.startswith("-") + shlex.quote(text)
+
+
+def _endpoint_item(endpoint: View) -> View:
+    name, state = endpoint["name"], endpoint["state"]
+    cause, commands = {
+        "active": (endpoint["last_error"] or "it failed earlier", []),
+        "failing": (endpoint["last_error"], [f"resume {name}"]),
+        "paused": (f"paused: {endpoint['pause_reason']}", [f"resume {name}"]),
+        "unserved": ("no running worker has it in its settings", [f"remove {name}"]),
+    }[state]
+    commands += [f"replay --endpoint {name} --failed"] * bool(endpoint["failed"])
+    times = ("paused_at", "failing_since", "oldest_failed_at", "oldest_pending_at")
+    return {
+        "subject": f"{name} ({endpoint['origin']})",
+        "endpoint_id": name,
+        "cause": f"{cause}; {endpoint['pending']:,} to send, {endpoint['failed']:,} given up",
+        "since": next((endpoint[time] for time in times if endpoint[time]), None),
+        "commands": [f"creditnotes webhooks {command}" for command in commands],
+    }
 
 
 async def _add_amounts_asked(connection: Connection, items: dict[int, View]) -> None:

@@ -27,14 +27,10 @@ def _refunds(cause: str, since: str, amount: str, rest: str) -> str:
         FROM refunds LEFT JOIN notes ON notes.id = note_id {rest}"""
 
 
-def _calls(cause: str, condition: str) -> str:
-    return _refunds(
-        cause,
-        "refunds.created_at",
-        "amount",
-        f"""JOIN refund_calls ON refund_id = refunds.id
-        WHERE (last_error IS NOT NULL OR lease > 2) AND {condition}""",
-    )
+def _calls(condition: str) -> str:
+    rest = f"""JOIN refund_calls ON refund_id = refunds.id
+        WHERE (last_error IS NOT NULL OR flagged_at IS NOT NULL) AND {condition}"""
+    return _refunds("last_error", "refunds.created_at", "amount", rest)
 
 
 def _messages(cause: str, since: str, rest: str) -> str:
@@ -45,9 +41,12 @@ def _messages(cause: str, since: str, rest: str) -> str:
         FROM {rest}"""
 
 
-_IN_DOUBT = """EXISTS (SELECT FROM refund_attempts AS attempt
-    WHERE attempt.refund_id = refunds.id AND coalesce(outcome, 'unknown') = 'unknown')"""
-_LAST_ERROR = "coalesce(last_error, 'its worker stopped in the middle of the call, more than once')"
+_IN_DOUBT = """(flagged_at IS NOT NULL OR EXISTS (SELECT FROM refund_attempts AS attempt
+    WHERE attempt.refund_id = refunds.id AND coalesce(outcome, 'unknown') = 'unknown' OFFSET 0))"""
+NOT_PAUSED = "coalesce(account, '') NOT IN (SELECT account FROM provider_pauses)"
+_FLAGGED_CHECK = "(SELECT * FROM refund_checks WHERE flagged_at IS NOT NULL) AS checked"
+# A provider also tells of payments that are not ours.
+_NOT_A_CALLBACK = "(SELECT inlet FROM inbox WHERE position = item.position) <> 'provider'"
 _PAYMENT = """invoices.currency, invoices.customer_id, invoice_id, payments.id AS payment_id,
     provider FROM payments JOIN invoices ON invoices.id = invoice_id"""
 _RESULT = (
@@ -55,7 +54,8 @@ _RESULT = (
 )
 
 # A discarded dead letter was refused by a person, who needs no telling.
-RECENTLY_REFUSED = """item.status = 'rejected' AND item.code <> 'discarded'
+RECENTLY_REFUSED = f"""item.status = 'rejected' AND item.code <> 'discarded'
+    AND (item.code <> 'not_found' OR {_NOT_A_CALLBACK})
     AND NOT EXISTS (SELECT FROM dismissals WHERE position = item.position)
     AND item.decided_at > (SELECT refused_since FROM limits)"""
 
@@ -69,35 +69,60 @@ KINDS = (
             "coalesce(failure_reason, 'the provider gave no reason')",
             "updated_at",
             "owed",
-            "WHERE owed > 0",
+            "WHERE status = 'failed' AND owed > 0",
         ),
         tuple(
-            f"creditnotes refunds resolve {{credit_note_id}} {action}"
+            f"creditnotes refunds resolve --action {action} {{credit_note_id}}"
             for action in ("retry", "credit_balance", "out_of_band")
         ),
     ),
     Kind(
         "unknown_refund",
         "Refunds whose outcome is unknown",
-        "The provider may have paid this, so do not pay it another way. It is asked again; if that"
-        " does not settle it, look it up at the provider.",
-        _calls(_LAST_ERROR, _IN_DOUBT),
-        ("creditnotes show {credit_note_id}",),
+        "The provider may have paid this, so do not pay it another way. If it does not settle by"
+        " itself, look it up at the provider and record what you find.",
+        _calls(_IN_DOUBT)
+        + " UNION ALL "
+        + _refunds(
+            "last_error",
+            "refunds.created_at",
+            "amount",
+            f"JOIN {_FLAGGED_CHECK} USING (provider, provider_refund_id) WHERE status = 'pending'",
+        ),
+        (
+            "creditnotes refunds record {refund_id} --status succeeded --provider-refund-id ID",
+            "creditnotes refunds record {refund_id} --status failed",
+        ),
     ),
     Kind(
         "delayed_refund",
         "Delayed refunds",
         "Mend the cause, or ask the provider. The refund is followed up by itself.",
-        _calls(_LAST_ERROR, f"NOT {_IN_DOUBT}")
+        _calls(f"NOT {_IN_DOUBT} AND {NOT_PAUSED}")
         + " UNION ALL "
         + _refunds(
             "'the provider has it, and has not finished it'",
             "refunds.created_at",
             "amount",
-            """WHERE status = 'pending' AND provider_refund_id IS NOT NULL
-                AND refunds.created_at < (SELECT pending_before FROM limits)""",
+            f"""WHERE status = 'pending' AND provider_refund_id IS NOT NULL
+                AND refunds.created_at < (SELECT pending_before FROM limits)
+                AND (provider, provider_refund_id) NOT IN (
+                    SELECT provider, provider_refund_id FROM {_FLAGGED_CHECK})""",
         ),
         ("creditnotes show {credit_note_id}",),
+    ),
+    Kind(
+        "paused_provider",
+        "Paused providers",
+        "Mend the cause. One refund is tried each minute, and the rest follow once one succeeds.",
+        """
+        SELECT account AS subject, split_part(account, ':', 1) AS provider, paused_at AS since,
+            format('%s: %s (holds up %s)', pause.cause, detail, count(*)) AS cause,
+            sum(amount) AS amount, currency
+        FROM provider_pauses AS pause JOIN refund_calls USING (account)
+            JOIN refunds ON refunds.id = refund_id
+        WHERE flagged_at IS NULL GROUP BY pause.account, currency""",
+        ("creditnotes refunds list",),
     ),
     Kind(
         "unlinked_refund",
@@ -156,7 +181,8 @@ KINDS = (
         _messages(
             _RESULT,
             "received_at",
-            "pending AS item LEFT JOIN inbox USING (position) WHERE state = 'waiting'",
+            f"""pending AS item LEFT JOIN inbox USING (position) WHERE state = 'waiting'
+                AND (wait_key !~ '^(reference|refund):' OR {_NOT_A_CALLBACK})""",
         ),
         order="position",
     ),

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 from ...domain.money import to_major
 from ...domain.views import View, time_view
+from .attention_kinds import NOT_PAUSED
 from .database import Connection, clock
 from .lanes import NOT_HELD
 
@@ -20,13 +21,17 @@ class Backlog(NamedTuple):
     oldest_seconds: int | None
 
 
-# Messages that a dead letter holds are counted with it, as no worker could take them.
+# What a dead letter, a paused provider or a failing endpoint holds up is not due: no worker could
+# take it, and it is reported under its own cause.
 _BACKLOGS = {
     "issue": f"""
         SELECT count(*),
             clock() - (SELECT received_at FROM inbox WHERE position = min(queued.position))
         FROM pending AS queued WHERE state = 'queued' AND {NOT_HELD}""",
-    "refunds": "SELECT count(*), now() - min(due_at) FROM refund_calls",
+    "refunds": f"""
+        SELECT count(*), now() - min(due_at) FILTER (
+            WHERE due_at <= now() AND flagged_at IS NULL AND {NOT_PAUSED})
+        FROM refund_calls""",
     "events": """
         SELECT count(*), clock() - (
             SELECT coalesce(
@@ -34,6 +39,18 @@ _BACKLOGS = {
                 (SELECT decided_at FROM results WHERE position = result_position))
             FROM outbox ORDER BY id LIMIT 1)
         FROM outbox""",
+    # Events that are not queued for an endpoint yet count as its deliveries.
+    "webhooks": """
+        SELECT coalesce(sum(queued.count + greatest((SELECT max(place) FROM feed) - place, 0)), 0)
+                ::bigint,
+            now() - min(least(queued.min, (
+                SELECT created_at FROM feed JOIN events USING (sequence)
+                WHERE feed.place = endpoint.place + 1
+            ))) FILTER (WHERE paused_at IS NULL AND failures = 0)
+        FROM webhook_endpoints AS endpoint, LATERAL (
+            SELECT count(*), min(due_at) FROM webhook_deliveries AS delivery
+            WHERE delivery.endpoint = name AND state = 'pending'
+        ) AS queued""",
 }
 
 
@@ -70,7 +87,9 @@ async def activity(connection: Connection, step: Step = "day", periods: int = 30
         """
         SELECT start, totals.* FROM unnest($1::timestamptz[]) AS start, LATERAL (
             SELECT kind, currency, count(*), sum(total) FROM notes
-            WHERE issued_at >= start AND issued_at < start + $2 AND NOT imported GROUP BY 1, 2
+            WHERE coalesce(issued_at, created_at) >= start
+                AND coalesce(issued_at, created_at) < start + $2
+                AND issued_at IS NOT NULL AND NOT imported GROUP BY 1, 2
             UNION ALL
             SELECT 'refund', currency, count(*), sum(amount) FROM refunds
             WHERE created_at >= start AND created_at < start + $2

@@ -23,6 +23,13 @@ _ATTEMPT_TITLES = {
     "unknown": "may or may not have paid",
     None: "has not answered",
 }
+_DELIVERY_TITLES = {
+    "pending": "Queued {} for {}",
+    "sent": "Sent {} to {}; no answer so far",
+    "delivered": "Delivered {} to {}",
+    "error": "Could not deliver {} to {}",
+    "failed": "Gave up delivering {} to {}",
+}
 _RESOLUTIONS = {"customer_credit": "turned into credit", "settled_elsewhere": "paid some other way"}
 
 
@@ -39,7 +46,7 @@ async def of_note(connection: Connection, note_id: str) -> list[View]:
     """Oldest first. Empty if there is no such note."""
     steps = [
         step
-        for part in (_messages, _events, _changes, _attempts)
+        for part in (_messages, _events, _changes, _attempts, _deliveries)
         for step in await part(connection, note_id)
     ]
     steps.sort(key=lambda step: step.at)
@@ -55,8 +62,7 @@ async def _messages(connection: Connection, note_id: str) -> list[_Step]:
             UNION SELECT position FROM notes WHERE reverses = $1 AND draft IS NULL
             UNION SELECT position FROM events WHERE note_id = $1
             UNION SELECT position FROM refunds WHERE note_id = $1
-            UNION SELECT position FROM journal
-                WHERE note_id = $1 AND kind IN ('pay_out', 'resolution')))
+            UNION SELECT position FROM note_steps WHERE note_id = $1))
         ORDER BY position
         """,
         note_id,
@@ -146,6 +152,38 @@ async def _attempts(connection: Connection, note_id: str) -> list[_Step]:
             f" it {_ATTEMPT_TITLES.get(row['outcome'], row['outcome'])}",
             ": ".join(filter(None, (row["refund_id"], row["detail"]))),
             is_fault=row["outcome"] != "answered",
+        )
+        for row in rows
+    ]
+
+
+async def _deliveries(connection: Connection, note_id: str) -> list[_Step]:
+    """Each attempt, and how a delivery stands where its attempts do not say."""
+    rows = await connection.fetch(
+        """
+        SELECT type, endpoint, step.*
+        FROM events JOIN webhook_deliveries AS delivery USING (sequence), LATERAL (
+            SELECT started_at AS at, concat_ws(': ', 'attempt ' || number,
+                    coalesce(error, 'HTTP ' || status_code)) AS detail,
+                CASE WHEN duration_ms IS NULL THEN 'sent' WHEN error IS NULL THEN 'delivered'
+                    ELSE 'error' END AS state
+            FROM webhook_attempts AS attempt
+            WHERE (attempt.sequence, attempt.endpoint) = (delivery.sequence, delivery.endpoint)
+            UNION ALL
+            SELECT coalesce(ended_at, queued_at), last_error, state
+            WHERE state = 'failed' OR attempts = 0
+        ) AS step
+        WHERE note_id = $1 ORDER BY sequence, endpoint
+        """,
+        note_id,
+    )
+    return [
+        _Step(
+            row["at"],
+            "delivery",
+            _DELIVERY_TITLES[row["state"]].format(row["type"], row["endpoint"]),
+            row["detail"],
+            is_fault=row["state"] in ("error", "failed"),
         )
         for row in rows
     ]

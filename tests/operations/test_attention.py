@@ -1,30 +1,23 @@
 """What needs a person is found, with its cause and its money, and goes once it is settled."""
 
-from creditnotes.adapters.postgres import dead_letters, lanes
+import json
+
+from creditnotes.adapters.postgres import dead_letters, timeline
+from creditnotes.adapters.postgres.inbox import Checked
 from creditnotes.adapters.redis.streams import INCOMING
+from creditnotes.domain.incoming import Incoming
 from creditnotes.workers import status
+from creditnotes.workers.intake import accept
+from creditnotes.workers.provider_news import provider_sender
+from creditnotes.workers.webhooks import replay_events
 from tests.builders import goodwill, invoice, message, refund
+from tests.operations.helpers import outside_refund, park
 
 
 async def attention(driver, **options):
     groups = await status.needs_attention(driver.services, **options)
     assert [group["kind"] for group in groups] == list(status.KINDS)
     return {group["kind"]: group for group in groups if group["count"]}
-
-
-async def park(driver, *messages):
-    """Store messages of one customer, and make the first a dead letter."""
-    positions = await driver.store(*messages)
-    (lane,) = await lanes.with_work(driver.pool)
-    await dead_letters.park(driver.pool, (await lanes.take(driver.pool, lane, 1))[0], "Boom: why")
-    return positions[0]
-
-
-def outside_refund(amount, name="re_1", **data):
-    fields = {"provider": "sandbox", "payment_reference": "ok-inv", "status": "succeeded"}
-    return message(
-        "provider.refund_updated", provider_refund_id=name, amount=amount, **fields | data
-    )
 
 
 async def test_ordinary_work_needs_no_attention(driver):
@@ -154,3 +147,76 @@ async def test_work_that_no_worker_takes_is_a_stalled_queue(driver):
     intake, issue = (await attention(driver))["stalled_queue"]["items"]
     assert intake["subject"] == "intake"
     assert issue["cause"] == "2 queued, the oldest for 42 s, with no live worker(s)"
+
+
+async def test_a_paused_provider_is_one_item_with_all_that_it_holds_up(driver):
+    await driver.store(invoice(paid="100.00"), refund(amount="30.00"), refund(amount="1.00"))
+    await driver.issue()
+    await driver.pool.execute(
+        """
+        DELETE FROM outbox;
+        UPDATE refund_calls
+        SET account = 'sandbox', last_error = 'HTTP 401', due_at = now() - interval '1 hour';
+        INSERT INTO provider_pauses (account, cause, detail, next_try_at)
+        VALUES ('sandbox', 'credentials', 'HTTP 401', now())
+        """
+    )
+    found = await attention(driver)
+    assert list(found) == ["paused_provider"]
+    (item,) = found["paused_provider"]["items"]
+    assert (item["amount"], item["cause"]) == ("31.00", "credentials: HTTP 401 (holds up 2)")
+
+
+async def test_a_refund_flagged_at_the_provider_is_unknown_and_not_also_delayed(driver):
+    await driver.send(invoice(paid="100.00", reference="stuck"), refund())
+    await driver.set_clock("2099-01-01Z")
+    await driver.pool.execute(
+        """
+        INSERT INTO refund_checks
+            (provider, provider_refund_id, payment_reference, pending_since, last_error, flagged_at)
+        SELECT provider, provider_refund_id, payment_reference, now(), 'no word', now() FROM refunds
+        """
+    )
+    found = await attention(driver)
+    assert list(found) == ["unknown_refund"]
+    assert found["unknown_refund"]["items"][0]["cause"] == "no word"
+
+
+async def test_a_callback_about_a_payment_that_is_not_ours_stays_quiet(driver):
+    sender = provider_sender("sandbox")
+    callback = Checked.of(Incoming(json.dumps(outside_refund("5.00")).encode()), sender)
+    await driver.set_clock("2030-01-01Z")
+    await accept(driver.services, [callback], sender)
+    await driver.drain()
+    assert await driver.column("SELECT status FROM results") == ["waiting"]
+    assert await attention(driver) == {}
+
+    await driver.set_clock("2030-01-05Z")
+    await driver.pool.execute("UPDATE pending SET state = 'queued'")
+    await driver.drain()
+    assert await driver.column("SELECT code FROM results") == ["not_found"]
+    assert await attention(driver) == {}
+
+
+async def test_an_endpoint_needs_attention_until_its_events_are_delivered(hooked_with, receiver):
+    receiver.answer = 500
+    hooked = await hooked_with(
+        **receiver.settings, webhook_events=["credit_note.issued"], webhook_retry_seconds=[]
+    )
+    await hooked.send(goodwill(credit_note_id="cn"))
+    await hooked.deliver()
+    (item,) = (await attention(hooked))["failing_endpoint"]["items"]
+    assert "1 given up" in item["cause"]
+    assert item["commands"] == ["creditnotes webhooks replay --endpoint default --failed"]
+    steps = [x for x in await timeline.of_note(hooked.pool, "cn") if x["kind"] == "delivery"]
+    assert [(x["title"], x["is_fault"], "500" in x["detail"]) for x in steps] == [
+        ("Could not deliver credit_note.issued to default", True, True),
+        ("Gave up delivering credit_note.issued to default", True, True),
+    ]
+
+    receiver.answer = 200
+    await replay_events(hooked.services, ["default"], failed_only=True)
+    await hooked.deliver()
+    assert await attention(hooked) == {}
+    last = (await timeline.of_note(hooked.pool, "cn"))[-1]
+    assert last["title"] == "Delivered credit_note.issued to default"

@@ -8,7 +8,7 @@ from creditnotes.adapters.postgres.database import own_connection
 from creditnotes.adapters.postgres.verify import find_faults, verify
 from tests.builders import goodwill, invoice, message, refund
 from tests.harness import worked_cases
-from tests.operations.test_attention import outside_refund
+from tests.operations.helpers import outside_refund
 
 TAXED = [{"id": name, "amount": "50.00", "taxes": [{"rate": "20"}]} for name in ("l1", "l2")]
 UNGUARDED = """

@@ -17,18 +17,14 @@ CREATE TABLE dismissals (
 );
 
 -- Totals are read from these alone, without the tables' wide rows.
-CREATE INDEX notes_issued ON notes (issued_at) INCLUDE (kind, currency, total)
-    WHERE issued_at IS NOT NULL AND NOT imported;
 CREATE INDEX notes_with_credit ON notes (currency, entity, remaining) WHERE remaining > 0;
 CREATE INDEX refunds_made ON refunds (created_at) INCLUDE (currency, amount)
     WHERE status <> 'failed' AND origin <> 'import';
 
 -- What needs attention. Each of these holds the few rows that are out of the ordinary.
-CREATE INDEX refunds_owed ON refunds (updated_at) WHERE owed > 0;
-CREATE INDEX refunds_at_provider ON refunds (created_at)
-    WHERE status = 'pending' AND provider_refund_id IS NOT NULL;
 CREATE INDEX refund_calls_troubled ON refund_calls (refund_id)
-    WHERE last_error IS NOT NULL OR lease > 2;
+    WHERE last_error IS NOT NULL OR flagged_at IS NOT NULL;
+CREATE INDEX refund_checks_flagged ON refund_checks (flagged_at) WHERE flagged_at IS NOT NULL;
 CREATE INDEX payments_disputed ON payments (id) WHERE disputes::jsonb @> '[{"status": "open"}]';
 CREATE INDEX payments_unlinked ON payments (id)
     WHERE outside_refunds::jsonb @? '$[*] ? (@.unlinked > 0)';

@@ -131,7 +131,9 @@ class _Series:
         readings = list(_readings(number, {(at - _SLACK).year, (at + _SLACK).year}))
         if exact := [x for x in readings if self._spelled(x.ordinal, year) == number]:
             readings = exact
-        elif self.ordinal and self.issued_at and (at + _SLACK).year > (self.issued_at - _SLACK).year:
+        elif (
+            self.ordinal and self.issued_at and (at + _SLACK).year > (self.issued_at - _SLACK).year
+        ):
             # The format of the time may or may not have started again each year.
             starts += [1, self.ordinal + 1]
         for reading in readings:

@@ -1,0 +1,146 @@
+"""What `status` and `show` print for people."""
+
+from collections.abc import Iterable, Sequence
+
+from ...domain.views import View
+from .tables import print_line, print_table
+
+_LONGEST_BODY = 4000
+
+
+def print_status(report: View) -> None:
+    queues = [x | {"oldest": _duration(x["oldest_seconds"])} for x in report["queues"]]
+    _table("Queues", queues, "name >depth >oldest >workers")
+    workers = [x | {"roles": ", ".join(x["roles"])} for x in report["workers"]]
+    _table("Workers", workers, "host >pid roles version started_at")
+    _table("Credit outstanding", report["credit_outstanding"], "entity >notes >amount currency")
+    for group in report["attention"]:
+        _print_group(group)
+    if not workers:
+        print_line("No worker is running.")
+    count = sum(group["count"] for group in report["attention"])
+    print_line(f"Needs attention: {count:,}." if count else "Nothing needs attention.")
+
+
+def print_found(found: dict[str, list[View]]) -> None:
+    for note in found["credit_notes"]:
+        _print_note(note)
+    for invoice in found["invoices"]:
+        _print_invoice(invoice)
+    for customer in found["customers"]:
+        print_line(f"Customer {customer['id']}")
+        print_line("")
+        _table("Credit", customer["balances"], "entity >amount currency")
+        columns = "id number status >total >amount_credited >amount_due currency"
+        _table("Latest invoices", customer["invoices"], columns)
+        _print_notes_of(customer)
+    for message in found["messages"]:
+        _print_message(message)
+
+
+def _print_group(group: View) -> None:
+    money = ", ".join(f"{amount} {currency}" for currency, amount in group["amounts"].items())
+    print_line(f"{group['title']}: {group['count']:,}" + f", holding {money}" * bool(money))
+    print_line(f"  {group['action']}")
+    for item in group["items"]:
+        facts = (
+            item["subject"],
+            _joined((item["amount"], item["currency"]), " "),
+            item["customer_id"] and f"customer {item['customer_id']}",
+            item["since"] and f"since {item['since']}",
+        )
+        print_line("")
+        print_line(f"  {_joined(facts)}")
+        print_line(f"    {item['cause']}")
+        for command in item["commands"]:
+            print_line(f"    $ {command}")
+    if more := group["count"] - len(group["items"]):
+        print_line(f"  {more:,} more: raise --limit.")
+    print_line("")
+
+
+def _print_note(note: View) -> None:
+    outcome, currency = note["outcome"], note["currency"]
+    parts = ("applied_to_invoice", "refund", "credit", "out_of_band")
+    _facts(
+        f"{note['kind'].capitalize()} note {note['number'] or note['id']}: {note['status']}",
+        id=note["id"],
+        entity=note["entity"],
+        customer=_joined((note["customer_id"], (note["customer"] or {}).get("name"))),
+        invoice=_joined(dict.fromkeys((note["invoice_id"], note["invoice_number"]))),
+        reverses=note["reverses"],
+        reason=_joined((note["reason"], note["custom_reason_code"])),
+        total=f"{note['total']} {currency}, of which tax {note['tax']}",
+        outcome=_joined(f"{x} {outcome[x]}" for x in parts if outcome[x].strip("0.")),
+        credit_left=note["amount_remaining"].strip("0.") and note["amount_remaining"],
+        memo=note["memo"],
+        comment=note["comment"],
+    )
+    _table("Lines", note["lines"], "description invoice_line_id >amount >tax >gross_amount")
+    columns = "id provider >amount status provider_refund_id failure_reason resolution"
+    _table("Refunds", note["refunds"], columns)
+    _table("Applications", note["applications"], "invoice_id >amount applied_at")
+    _table("Timeline", note["timeline"], "at title by detail")
+
+
+def _print_invoice(invoice: View) -> None:
+    names = ("total", "amount_credited", "amount_due", "amount_overpaid", "amount_refundable")
+    _facts(
+        f"Invoice {invoice['id']}: {invoice['status']}",
+        **{x: invoice[x] for x in ("number", "entity", "customer_id", "replaces", "replaced_by")},
+        **{x: f"{invoice[x]} {invoice['currency']}" for x in (*names, "amount_disputed")},
+    )
+    _table("Lines", invoice["lines"], "id description >amount >tax >amount_left >tax_left")
+    _table("Payments", invoice["payments"], "id provider reference status >amount")
+    _table("Credit applied", invoice["credits"], "description >amount")
+    columns = "provider_refund_id payment_id status >amount"
+    _table("Provider refunds without a note", invoice["unlinked_refunds"], columns)
+    _print_notes_of(invoice)
+
+
+def _print_notes_of(owner: View) -> None:
+    title = "Latest notes" if owner["has_more_credit_notes"] else "Notes"
+    columns = "number id issued_at reason >total currency status refund_status"
+    _table(title, owner["credit_notes"], columns)
+
+
+def _print_message(message: View) -> None:
+    result, body = message["result"], message["body"] or "(not kept)"
+    _facts(
+        f"Message {message['id'] or message['position']}: {result['status']}",
+        **{x: message[x] for x in ("position", "source", "type", "received_at", "error")},
+        sender=_joined(message[x] for x in ("caller", "inlet", "assurance")),
+        **{x: result[x] for x in ("code", "detail", "credit_note_id")},
+        body=body[:_LONGEST_BODY] + "... (--json has all of it)" * (len(body) > _LONGEST_BODY),
+    )
+
+
+def _facts(title: str, **facts: object) -> None:
+    print_line(title)
+    for name, value in facts.items():
+        if value:
+            print_line(f"  {_heading(name):<18} {value}")
+    print_line("")
+
+
+def _table(title: str, rows: Sequence[View], fields: str) -> None:
+    """A field whose name starts with `>` holds numbers."""
+    columns = [">" * x.startswith(">") + _heading(x.lstrip(">")) for x in fields.split()]
+    print_table(title, columns, ([row[x.lstrip(">")] for x in fields.split()] for row in rows))
+
+
+def _heading(field: str) -> str:
+    return field.replace("_", " ").capitalize()
+
+
+def _joined(parts: Iterable[object], separator: str = ", ") -> str:
+    return separator.join(str(part) for part in parts if part)
+
+
+def _duration(seconds: int | None) -> str:
+    if seconds is None:
+        return ""
+    for unit, length in (("d", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds // length} {unit}"
+    return f"{seconds} s"

@@ -1,0 +1,144 @@
+"""Prometheus metrics, read from the servers at each scrape.
+
+Every process therefore reports the whole deployment, and issuing counts nothing. Prometheus takes
+only floats, so amounts here are for charts and alerts and not for the books.
+"""
+
+import asyncio
+import time
+from collections.abc import Iterable, Iterator
+from importlib.metadata import version
+
+import structlog
+from prometheus_client import PROCESS_COLLECTOR, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+
+from ..adapters.postgres import figures, unsettled_refunds, webhook_reports
+from ..adapters.postgres.database import UNREACHABLE, snapshot
+from ..domain.views import View
+from . import health, status
+from .logs import describe
+from .roles import ROLES
+from .services import Services
+
+log = structlog.get_logger()
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+_FRESH_SECONDS = 2
+
+# Each name, less its prefix, with its labels and its meaning. A counter's name ends in `_total`.
+METRICS = {
+    "info": ("version", "Always 1."),
+    "server_up": ("server", "Whether this process reaches PostgreSQL, and Redis."),
+    "workers": ("role", "Live workers."),
+    "queue_depth": ("queue", "Items in the queue."),
+    "queue_oldest_seconds": ("queue", "How long the oldest item that is due has waited."),
+    "queue_stalled": ("queue", "1 while the queue is stalled."),
+    "attention_items": ("kind", "Things that need a person."),
+    "attention_amount": ("kind currency", "The money that those hold, in major units."),
+    "credit_outstanding": ("entity currency", "Unspent customer credit, in major units."),
+    "messages_accepted_total": ("", "Messages stored."),
+    "events_published_total": ("", "Events published."),
+    "refund_attempts_total": ("", "Refund requests sent to providers."),
+    "numbers_given_total": ("entity series", "The last number given. Its rate is that of issue."),
+    "decision_median_seconds": ("", "From acceptance to result, in the last five minutes."),
+    "decision_p99_seconds": ("", "From acceptance to result, in the last five minutes."),
+    "recent_refusals": ("code", "Messages refused in the last five minutes."),
+    "refunds_unsettled": ("state", "Refunds that are pending, or failed and not resolved."),
+    "webhook_pending": ("endpoint", "Events still to be delivered."),
+    "webhook_oldest_seconds": ("endpoint", "The age of the oldest of those."),
+    "webhook_given_up": ("endpoint", "Deliveries that were given up and not replayed."),
+}
+# A metric's name, its value, then its labels' values.
+_Sample = tuple[str, float | str, *tuple[str, ...]]
+
+
+class Scraper:
+    """Scrapes that come together share one reading, so a crowd of them takes one connection."""
+
+    def __init__(self, services: Services) -> None:
+        self._services = services
+        self._reading = asyncio.Lock()
+        self._text = b""
+        self._fresh_until = 0.0
+
+    async def text(self) -> bytes:
+        async with self._reading:
+            if time.monotonic() >= self._fresh_until:
+                self._text = generate_latest(_Reading(await _samples(self._services)))
+                self._fresh_until = time.monotonic() + _FRESH_SECONDS
+            return self._text
+
+
+class _Reading:
+    def __init__(self, samples: list[_Sample]) -> None:
+        self._samples = samples
+
+    def collect(self) -> Iterable[Metric]:
+        families = {
+            name: (CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily)(
+                f"creditnotes_{name}", meaning, labels=labels.split()
+            )
+            for name, (labels, meaning) in METRICS.items()
+        }
+        for name, value, *labels in self._samples:
+            families[name].add_metric(labels, float(value))
+        return [*families.values(), *PROCESS_COLLECTOR.collect()]
+
+
+async def _samples(services: Services) -> list[_Sample]:
+    """Without PostgreSQL the figures are left out, as zeros would say that all is well."""
+    servers = await health.servers_up(services)
+    samples: list[_Sample] = [("info", 1, version("creditnotes"))]
+    try:
+        if servers["postgres"]:
+            overview = await status.overview(services)
+            groups = await status.needs_attention(services, 0, queues=overview["queues"])
+            samples += [*_standing(overview, groups), *await _work_done(services)]
+    except UNREACHABLE as error:
+        log.warning("could not read the metrics", error=describe(error))
+        servers["postgres"] = False
+    return [*samples, *(("server_up", is_up, name) for name, is_up in servers.items())]
+
+
+def _standing(overview: View, groups: list[View]) -> Iterator[_Sample]:
+    for role in ROLES:
+        yield "workers", sum(role in worker["roles"] for worker in overview["workers"]), role
+    for queue in overview["queues"]:
+        if queue["depth"] is not None:
+            yield "queue_depth", queue["depth"], queue["name"]
+            yield "queue_oldest_seconds", queue["oldest_seconds"] or 0, queue["name"]
+            yield "queue_stalled", queue["stalled"], queue["name"]
+    for row in overview["credit_outstanding"]:
+        yield "credit_outstanding", row["amount"], row["entity"], row["currency"]
+    for group in groups:
+        yield "attention_items", group["count"], group["kind"]
+        for currency, amount in group["amounts"].items():
+            yield "attention_amount", amount, group["kind"], currency
+
+
+async def _work_done(services: Services) -> list[_Sample]:
+    async with snapshot(services.pool) as connection:
+        so_far = await figures.odometers(connection)
+        samples: list[_Sample] = [
+            ("messages_accepted_total", so_far["messages"]),
+            ("events_published_total", so_far["events"]),
+            ("refund_attempts_total", so_far["refund_attempts"]),
+        ]
+        for entity, series, last_number in await figures.last_numbers(connection):
+            samples.append(("numbers_given_total", last_number, entity, series))
+        if seconds := await figures.decision_seconds(connection):
+            samples.append(("decision_median_seconds", seconds[0]))
+            samples.append(("decision_p99_seconds", seconds[1]))
+        for code, count in await figures.recent_refusals(connection):
+            samples.append(("recent_refusals", count, code))
+        for endpoint in await webhook_reports.endpoints(connection):
+            samples += [
+                ("webhook_pending", endpoint["pending"], endpoint["name"]),
+                ("webhook_oldest_seconds", endpoint["oldest_pending_seconds"], endpoint["name"]),
+                ("webhook_given_up", endpoint["failed"], endpoint["name"]),
+            ]
+        unsettled = await unsettled_refunds.totals(connection)
+    for state in unsettled_refunds.STATES:
+        count = sum(row["count"] for row in unsettled if row["state"] == state)
+        samples.append(("refunds_unsettled", count, state))
+    return samples
