@@ -1,7 +1,30 @@
 """Export settings."""
 
+from pydantic import field_validator
+
+from ...domain import journal
+from ...domain.messages.fields import Id
 from .base import SettingsGroup
+
+_ACCOUNTS = sorted(
+    value for name, value in vars(journal).items() if name.isupper() and isinstance(value, str)
+)
 
 
 class ExportSettings(SettingsGroup):
-    pass
+    # What the general ledger calls each of our accounts.
+    account_names: dict[str, Id] = {}
+
+    @field_validator("account_names", mode="before")
+    @classmethod
+    def _codes_as_text(cls, names: object) -> object:
+        if not isinstance(names, dict):
+            return names
+        return {key: str(name) if type(name) is int else name for key, name in names.items()}
+
+    @field_validator("account_names")
+    @classmethod
+    def _are_accounts(cls, names: dict[str, str]) -> dict[str, str]:
+        if unknown := names.keys() - set(_ACCOUNTS):
+            raise ValueError(f"{min(unknown)!r} is not one of {', '.join(_ACCOUNTS)}")
+        return names

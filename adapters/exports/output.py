@@ -1,0 +1,80 @@
+"""Writing CSV that a spreadsheet cannot run, to a file that is whole or absent."""
+
+import csv
+import os
+import re
+import secrets
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import TextIO
+
+from ...domain.money import to_major
+
+_STARTS_FORMULA = "=+\\-@\uff1d\uff0b\uff0d\uff20"
+# A spreadsheet that expects semicolons or tabs starts a new cell after one, and after a line end.
+_FORMULA = re.compile(
+    rf'\A(?=[\t\r\n]|[\s"]*[{_STARTS_FORMULA}])|(?<=[;\t\r\n])(?="*[{_STARTS_FORMULA}])'
+)
+
+
+class Number(str):
+    """A number that we spelled, so it may start with a minus."""
+
+
+def money(minor: int, currency: str) -> Number:
+    return Number(to_major(int(minor), currency))
+
+
+def as_text(text: str) -> str:
+    return _FORMULA.sub("'", text)
+
+
+class RowWriter:
+    def __init__(self, output: TextIO) -> None:
+        self._writer = csv.writer(output)
+
+    def write(self, cells: Iterable[object]) -> None:
+        self._writer.writerow(
+            as_text(x) if type(x) is str else str(x).lower() if type(x) is bool else x
+            for x in cells
+        )
+
+
+@contextmanager
+def whole_or_nothing(path: Path | None) -> Iterator[TextIO]:
+    """What is written reaches `path`, or standard output, only once the block has ended well."""
+    is_stream = path and (path.parent == Path("/dev") or (path.exists() and not path.is_file()))
+    with _spooled(path) if path is None or is_stream else _renamed(path.resolve()) as output:
+        yield output
+
+
+@contextmanager
+def _renamed(path: Path) -> Iterator[TextIO]:
+    partial = path.with_name(f".creditnotes-{secrets.token_hex(6)}.partial")
+    try:
+        with partial.open("x", encoding="utf-8", newline="") as output:
+            if path.exists():
+                shutil.copymode(path, partial)
+            yield output
+            output.flush()
+            os.fsync(output.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def _spooled(path: Path | None) -> Iterator[TextIO]:
+    """A slow reader then holds no snapshot open, and `> file` gets nothing from a failed query."""
+    with (
+        path.open("wb") if path else nullcontext(sys.stdout.buffer) as target,
+        tempfile.TemporaryFile("w+", encoding="utf-8", newline="") as spool,
+    ):
+        yield spool
+        spool.seek(0)
+        shutil.copyfileobj(spool.buffer, target)
+        target.flush()

@@ -1,0 +1,82 @@
+"""What an export covers. Each entity's days begin at midnight in its own time zone."""
+
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, date, datetime, time, timedelta, tzinfo
+from typing import Any
+
+from ...domain.policy import DEFAULT_ENTITY
+from ..postgres.database import Connection
+
+Row = dict[str, object]
+_ROWS_AT_ONCE = 500
+
+
+class CannotExport(Exception):
+    """The text says why."""
+
+
+@dataclass(frozen=True)
+class Scope:
+    # Both days are included.
+    first_day: date | None = None
+    last_day: date | None = None
+    entity: str | None = None
+    # Of the configured entities. Any other keeps its books in UTC.
+    zones: Mapping[str, tzinfo] = field(default_factory=dict)
+    account_names: Mapping[str, str] = field(default_factory=dict)
+    with_upstream: bool = False
+
+    def local(self, moment: datetime, entity: str) -> datetime:
+        return moment.astimezone(self.zones.get(entity, UTC))
+
+    def day(self, moment: datetime, entity: str) -> date:
+        return self.local(moment, entity).date()
+
+    def time(self, moment: datetime | None, entity: str) -> str | None:
+        return self.local(moment, entity).isoformat(timespec="seconds") if moment else None
+
+    def fetch(self, connection: Connection, query: str, *values: object) -> Any:
+        """Stream the rows of a query that uses `within`. Its own parameters start at $5."""
+        zones = [UTC, *self.zones.values()]
+        day_after = self.last_day + timedelta(days=1) if self.last_day else None
+        starts, ends = (
+            [datetime.combine(day, time(), zone) if day else None for zone in zones]
+            for day in (self.first_day, day_after)
+        )
+        return connection.cursor(
+            query, self.entity, list(self.zones), starts, ends, *values, prefetch=_ROWS_AT_ONCE
+        )
+
+    async def check_entity(self, connection: Connection) -> None:
+        """A misspelt entity would otherwise look like one with nothing to declare."""
+        if self.entity is None or self.entity in self.zones:
+            return
+        rows = await connection.fetch("SELECT entity FROM invoices UNION SELECT entity FROM notes")
+        known = {row["entity"] for row in rows} | set(self.zones or [DEFAULT_ENTITY])
+        if self.entity not in known:
+            raise CannotExport(
+                f"there is no entity {self.entity!r}; the entities are {', '.join(sorted(known))}"
+            )
+
+
+def within(moment: str, entity: str) -> str:
+    """The SQL condition for a row being in scope, given the columns to judge it by."""
+    zone = f"coalesce(array_position($2::text[], {entity}), 0) + 1"
+    return f"""($1::text IS NULL OR {entity} = $1)
+        AND {moment} >= coalesce(($3::timestamptz[])[{zone}], '-infinity')
+        AND {moment} < coalesce(($4::timestamptz[])[{zone}], 'infinity')"""
+
+
+Rows = Callable[[Connection, Scope], AsyncIterator[Row]]
+
+
+@dataclass(frozen=True)
+class Export:
+    # Programs read these by position too, so new ones go at the end.
+    columns: Sequence[str]
+    rows: Rows
+
+
+def export(columns: str) -> Callable[[Rows], Export]:
+    return lambda rows: Export(columns.split(), rows)
