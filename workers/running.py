@@ -3,25 +3,34 @@
 import asyncio
 import getpass
 import os
+import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
+from itertools import groupby
+from typing import cast
 
 from ..adapters.postgres import lanes, reports
-from ..adapters.postgres.database import snapshot, transaction
+from ..adapters.postgres.database import Connection, snapshot, transaction
 from ..adapters.postgres.inbox import Checked
 from ..adapters.providers import sandbox
 from ..domain.admission import Sender
+from ..domain.bulk import Plan, Sheet
 from ..domain.incoming import Incoming
 from ..domain.views import View
+from .bulk import ROWS_AT_ONCE, SentSheet, send_rows
 from .intake import accept, in_chunks
+from .outcomes import Summary, books_in_brief, results_of, summarize
 from .preview import preview
 from .publisher import publish_batch
 from .services import Services
+from .webhooks import settle_webhooks
 
 _DUE_WITHIN = timedelta(seconds=10)
 _FIRST_POLL_SECONDS = 0.004
 _LONGEST_POLL_SECONDS = 0.25
+_PROGRESS_SECONDS = 0.5
+_EVERY_STATUS = ("done", "waiting", "rejected")
 
 
 def command_line_sender() -> Sender:
@@ -39,16 +48,27 @@ class Run:
 
     services: Services
     on_progress: Callable[[int, int], None] | None = None
-    # For each message: its position in the inbox, or the result of its preview.
+    # For each message: its position in the inbox, or the result of one that was not stored.
     sent: list[int | View] = field(default_factory=list)
     stored: int = 0
     repeats: int = 0
     # Whether workers are known to be running, so that waiting for them will end.
     can_wait: bool = True
+    batch: str = ""
+    sheets: list[SentSheet] = field(default_factory=list)
     _first: int | None = None
     _last: int = 0
+    _progress_due: float = 0
 
-    async def send(self, messages: Iterable[Incoming], *, step: bool = False) -> None:
+    async def send(self, inputs: Iterable[Incoming | Sheet], *, step: bool = False) -> None:
+        for is_sheet, items in groupby(inputs, lambda item: isinstance(item, Sheet)):
+            if is_sheet:
+                for sheet in cast(Iterable[Sheet], items):
+                    await self._send_sheet(sheet, step)
+            else:
+                await self._send_messages(cast(Iterable[Incoming], items), step)
+
+    async def _send_messages(self, messages: Iterable[Incoming], step: bool) -> None:
         sender = command_line_sender()
         checked = (Checked.of(incoming, sender) for incoming in messages)
         for chunk in in_chunks(checked, 1) if step else in_chunks(checked):
@@ -57,12 +77,25 @@ class Run:
                 self.sent.append(await preview(self.services, chunk[0], sender))
                 continue
             stored = await accept(self.services, chunk, sender)
-            self.sent += stored.positions
-            self.stored += len(chunk) - stored.repeats
-            self.repeats += stored.repeats
-            self._first = min(self._first or stored.positions[0], *stored.positions)
-            self._last = max(self._last, *stored.positions)
-            await (self.settle() if step else self._show_progress())
+            await self._follow(stored.positions, len(chunk) - stored.repeats, step)
+
+    async def _send_sheet(self, sheet: Sheet, step: bool) -> None:
+        # Its rows are judged by what became of earlier ones, and by their invoices' currencies.
+        await self.settle()
+        sent = SentSheet(Plan(sheet, self.batch, self.services.policy), len(self.sent))
+        self.sheets.append(sent)
+        size = 1 if step else ROWS_AT_ONCE
+        async for answers, new in send_rows(self.services, sent, command_line_sender(), size):
+            await self._follow(answers, new, step)
+
+    async def _follow(self, answers: Sequence[int | View], new: int, step: bool) -> None:
+        self.sent += answers
+        if positions := [entry for entry in answers if isinstance(entry, int)]:
+            self.stored += new
+            self.repeats += len(positions) - new
+            self._first = min(self._first or positions[0], *positions)
+            self._last = max(self._last, *positions)
+        await (self.settle() if step else self._show_progress())
 
     async def settle(self) -> None:
         """Wait until nothing that was sent, refunds included, is due within ten seconds."""
@@ -85,6 +118,8 @@ class Run:
             await self.settle()
         while await publish_batch(self.services):
             pass
+        if self.can_wait:
+            await settle_webhooks(self.services)
 
     async def report(self, *, with_events: bool = True) -> dict[str, list[View]]:
         async with snapshot(self.services.pool) as connection:
@@ -92,8 +127,8 @@ class Run:
             found = await reports.results_at(connection, positions)
             customers = sorted({customer for customer, _ in found.values()} - {""})
             references = await reports.sandbox_references_of(connection, customers)
-            return {
-                "results": [found[x][1] if isinstance(x, int) else x for x in self.sent],
+            results = [found[x][1] if isinstance(x, int) else x for x in self.sent]
+            return await self._with_sheets(connection, results) | {
                 "invoices": await reports.invoices_of(connection, customers),
                 "credit_notes": await reports.notes_of(connection, customers),
                 "balances": await reports.balances_of(connection, customers),
@@ -103,15 +138,36 @@ class Run:
                 "sandbox": await sandbox.paid(connection, references),
             }
 
-    async def results(self) -> Sequence[View]:
+    async def results(self) -> dict[str, list[View]]:
         async with snapshot(self.services.pool) as connection:
-            found = await reports.results_at(
-                connection, [x for x in self.sent if isinstance(x, int)]
-            )
-        return [found[x][1] if isinstance(x, int) else x for x in self.sent]
+            return await self._with_sheets(connection, await results_of(connection, self.sent))
+
+    async def summary(self) -> Summary:
+        """Without waiting, only refusals are news."""
+        shown = _EVERY_STATUS if self.can_wait else ("rejected",)
+        async with snapshot(self.services.pool) as connection:
+            return await summarize(connection, self.sent, self.sheets, shown)
+
+    async def books(self, customer_ids: Sequence[str]) -> View:
+        async with snapshot(self.services.pool) as connection:
+            return await books_in_brief(connection, customer_ids)
+
+    async def _with_sheets(
+        self, connection: Connection, results: list[View]
+    ) -> dict[str, list[View]]:
+        if not self.sheets:
+            return {"results": results}
+        for sheet in self.sheets:
+            for index in range(len(sheet.plan.sheet.rows)):
+                place = sheet.offset + index
+                results[place] = sheet.row_result(index, results[place])
+        summary = await summarize(connection, self.sent, self.sheets, ())
+        return {"results": results, "sheets": summary.sheets}
 
     async def _show_progress(self) -> None:
-        if self.on_progress:
+        # Counting a long queue is work that issuing could use.
+        if self.on_progress and time.monotonic() >= self._progress_due:
+            self._progress_due = time.monotonic() + _PROGRESS_SECONDS
             async with self.services.pool.acquire() as connection:
                 queued = await reports.count_queued(connection, self._first or 0, self._last)
             self.on_progress(len(self.sent), max(0, len(self.sent) - queued))

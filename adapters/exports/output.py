@@ -14,6 +14,7 @@ from typing import TextIO
 
 from ...domain.money import to_major
 
+_BLOCK_BYTES = 64 * 1024
 _STARTS_FORMULA = "=+\\-@\uff1d\uff0b\uff0d\uff20"
 # A spreadsheet that expects semicolons or tabs starts a new cell after one, and after a line end.
 _FORMULA = re.compile(
@@ -76,5 +77,6 @@ def _spooled(path: Path | None) -> Iterator[TextIO]:
     ):
         yield spool
         spool.seek(0)
-        shutil.copyfileobj(spool.buffer, target)
+        while block := spool.buffer.read(_BLOCK_BYTES):
+            target.write(block)
         target.flush()

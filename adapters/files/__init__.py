@@ -1,5 +1,13 @@
-"""Reading messages from files: JSON in its usual layouts, and UBL invoices."""
+"""Reading files: JSON messages in their usual layouts, UBL invoices, and credits in CSV."""
 
-from .reader import UnreadableFile, check_readable, read_messages
+from .reader import UnreadableFile, check_readable, read_inputs, read_messages
+from .sheets import DoubtfulSheet, SheetOptions
 
-__all__ = ["UnreadableFile", "check_readable", "read_messages"]
+__all__ = [
+    "DoubtfulSheet",
+    "SheetOptions",
+    "UnreadableFile",
+    "check_readable",
+    "read_inputs",
+    "read_messages",
+]

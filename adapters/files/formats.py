@@ -5,7 +5,10 @@ from collections.abc import Iterator
 
 from .decoding import BYTE_ORDER_MARK, decode_chunks, detect_encoding
 
-ACCEPTED = "give JSON Lines, a JSON message, a JSON array of messages or a UBL 2.1 Invoice"
+ACCEPTED = (
+    "give JSON Lines, a JSON message, a JSON array of messages, a UBL 2.1 Invoice, or CSV whose"
+    " header has invoice_id (or customer_id and currency), credit and reason"
+)
 
 _HEAD_BYTES = 64 * 1024
 _SIGNATURES = {
@@ -40,6 +43,13 @@ def is_xml(head: bytes) -> bool:
     return text[1] in "?!" or "xmlns" in text or not _OBJECT_LINE.search(text)
 
 
+def may_be_table(head: bytes) -> bool:
+    if any(signature.match(head) for signature in _SIGNATURES.values()):
+        return False
+    text = _text(head)
+    return not (_JSON_START.match(text) or _OBJECT_LINE.search(text))
+
+
 def foreign_format(head: bytes) -> str | None:
     """What the file is, where it plainly is not JSON."""
     for kind, signature in _SIGNATURES.items():
@@ -57,7 +67,7 @@ def foreign_format(head: bytes) -> str | None:
     if _JSON_START.match(text):
         return None
     if line_end and re.search("[,;\t]", first_line) and "{" not in first_line:
-        return "CSV or other text that is not JSON"
+        return "CSV that is not read as credits, or other text that is not JSON"
     return "not JSON or XML"
 
 

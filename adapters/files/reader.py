@@ -4,20 +4,22 @@ import errno
 import os
 import stat
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
 
+from ...domain.bulk import Sheet
 from ...domain.incoming import Incoming
 from ...domain.jsontext import is_storable, storable
 from .cursor import Cursor
 from .decoding import decode_chunks, detect_encoding
 from .faults import MAX_EXCERPT_BYTES, origin
-from .formats import ACCEPTED, foreign_format, is_xml, read_head
+from .formats import ACCEPTED, foreign_format, is_xml, may_be_table, read_head
 from .jsonstream import read_json
+from .sheets import SheetOptions, is_sheet, read_sheet
 from .ubl import read_ubl
 
 _STANDARD_INPUT = Path("-")
@@ -44,29 +46,77 @@ def check_readable(path: Path) -> None:
         return
 
 
+def read_inputs(paths: Sequence[Path], options: SheetOptions) -> Iterator[Incoming | Sheet]:
+    """The files' messages and sheets, in order. What must stop the command is raised at once.
+
+    A pipe can be read only once, so a sheet in one is checked when its turn comes.
+    """
+    for path in paths:
+        check_readable(path)
+    sheets = {path: _sheet_in(path, options) for path in paths if _can_be_read_twice(path)}
+    return chain.from_iterable(
+        [sheet] if (sheet := sheets.get(path)) else _read_file(path, options) for path in paths
+    )
+
+
 def read_messages(path: Path) -> Iterator[Incoming]:
     """Each message of the file, in order. Bad content comes out as a fault, never an exception."""
-    name = "standard input" if path == _STANDARD_INPUT else _readable(path.name)
-    nameless = path == _STANDARD_INPUT or path.parent in _DESCRIPTOR_FOLDERS
-    with _open(path) as stream:
-        # read1 returns what a pipe holds now, where read would wait for a full chunk.
-        chunks = iter(partial(getattr(stream, "read1", stream.read), _CHUNK_BYTES), b"")
-        try:
-            yield from _read(chunks, name, None if nameless else _readable(path.stem))
-        except OSError as error:
-            yield Incoming(b"", name, f"the rest of the file cannot be read: {_cause(error)}")
+    return (found for found in _read_file(path, None) if isinstance(found, Incoming))
 
 
-def _read(chunks: Iterator[bytes], name: str, stem: str | None) -> Iterator[Incoming]:
+def read_content(
+    chunks: Iterator[bytes], name: str, stem: str | None, options: SheetOptions | None
+) -> Iterator[Incoming | Sheet]:
+    """Without `options`, a sheet is a fault like any other foreign format."""
     head = read_head(chunks)
     content = chain([head], chunks)
     if is_xml(head):
         yield read_ubl(content, name, stem)
+    elif options and _holds_sheet(head):
+        yield read_sheet(content, name, options)
     elif kind := foreign_format(head):
         yield Incoming(head[:MAX_EXCERPT_BYTES], origin(name, 1), f"the file is {kind}; {ACCEPTED}")
     else:
         encoding = detect_encoding(head)
         yield from read_json(Cursor(decode_chunks(content, encoding)), name, encoding)
+
+
+def _read_file(path: Path, options: SheetOptions | None) -> Iterator[Incoming | Sheet]:
+    name = "standard input" if path == _STANDARD_INPUT else _readable(path.name)
+    with _open(path) as stream:
+        stem = None if _is_nameless(path) else _readable(path.stem)
+        try:
+            yield from read_content(_chunks(stream), name, stem, options)
+        except OSError as error:
+            yield Incoming(b"", name, f"the rest of the file cannot be read: {_cause(error)}")
+
+
+def _sheet_in(path: Path, options: SheetOptions) -> Sheet | None:
+    with _open(path) as stream:
+        try:
+            head = read_head(chunks := _chunks(stream))
+            if is_xml(head) or not _holds_sheet(head):
+                return None
+            return read_sheet(chain([head], chunks), _readable(path.name), options)
+        except OSError as error:
+            raise _unreadable(path, error) from None
+
+
+def _holds_sheet(head: bytes) -> bool:
+    return may_be_table(head) and is_sheet(head)
+
+
+def _chunks(stream: BinaryIO) -> Iterator[bytes]:
+    # read1 returns what a pipe holds now, where read would wait for a full chunk.
+    return iter(partial(getattr(stream, "read1", stream.read), _CHUNK_BYTES), b"")
+
+
+def _is_nameless(path: Path) -> bool:
+    return path == _STANDARD_INPUT or path.parent in _DESCRIPTOR_FOLDERS
+
+
+def _can_be_read_twice(path: Path) -> bool:
+    return not _is_nameless(path) and path.is_file()
 
 
 def _readable(name: str) -> str:

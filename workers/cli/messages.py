@@ -1,28 +1,36 @@
 """`run`, `publish` and `preview`: the commands that read messages from files."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 import typer
 
-from ...adapters.files import check_readable, read_messages
+from ...adapters.files import DoubtfulSheet, SheetOptions, read_inputs
 from ...adapters.postgres.inbox import Checked
+from ...domain.bulk import Sheet
 from ...domain.incoming import Incoming
 from ...domain.views import View
 from ..actors import running_worker
+from ..outcomes import Summary
 from ..preview import preview as preview_message
+from ..rehearsal import rehearse
 from ..roles import INTAKE, ROLES
 from ..running import Run, command_line_sender
 from ..servers import Site
 from ..services import Services
-from . import tables
+from ..settings import CannotRun
+from . import sheets, tables
 from .common import NOT_ALL_DONE, AsJson, Config, Temporary, print_json, site_from, with_services
+from .sheets import Batch, DecimalMark, DryRun, Encoding
 
+T = TypeVar("T")
+Inputs = Iterable[Incoming | Sheet]
 Files = Annotated[
     list[Path],
     typer.Argument(
-        help="JSON Lines, JSON or UBL files, or - for standard input.", metavar="FILE..."
+        help="JSON Lines, JSON, UBL or CSV files, or - for standard input.", metavar="FILE..."
     ),
 ]
 
@@ -35,32 +43,38 @@ def run(
         typer.Option("--step", help="Let each message settle, refunds included, before the next."),
     ] = False,
     as_json: AsJson = False,
+    dry_run: DryRun = False,
+    batch: Batch = None,
+    decimal_mark: DecimalMark = None,
+    encoding: Encoding = None,
     config: Config = None,
 ) -> None:
     """Publish the files' messages, run workers until they have settled, and report."""
-    messages = _read(files)
-    with site_from(config, temporary=temporary) as site:
-        report = run_messages(site, messages, step=step, as_json=as_json)
-    if as_json:
-        print_json(report)
-    else:
-        tables.print_report(report)
-    _exit_for(report["results"])
+    name = sheets.batch_name(batch)
+    with (
+        _reading(files, sheets.sheet_options(encoding, decimal_mark)) as inputs,
+        site_from(config, temporary=temporary) as site,
+    ):
+        if dry_run:
+            _dry_run(site, inputs, name, as_json)
+        elif as_json:
+            report = run_messages(site, inputs, step=step, as_json=True, batch=name)
+            print_json(report)
+            _exit_for(report["results"])
+        else:
+            summary, books = _see_through(site, inputs, _in_brief, step, name, shown=True)
+            tables.print_summary(summary, books["credit_notes"])
+            tables.print_books(books)
+            _conclude(summary, waited=True)
 
 
 def run_messages(
-    site: Site, messages: Iterable[Incoming], *, step: bool, as_json: bool
+    site: Site, inputs: Inputs, *, step: bool, as_json: bool, batch: str = ""
 ) -> dict[str, list[View]]:
-    async def see_through(services: Services) -> dict[str, list[View]]:
-        with tables.progress(shown=not as_json) as on_progress:
-            running = Run(services, on_progress)
-            await running.send(messages, step=step)
-            await running.finish()
-        return await running.report(with_events=as_json)
+    def report(running: Run) -> Awaitable[dict[str, list[View]]]:
+        return running.report(with_events=as_json)
 
-    # The stream is left to long-running workers, whose settings decide what it may carry.
-    with running_worker(site, [role for role in ROLES if role != INTAKE]):
-        return with_services(site, see_through)
+    return _see_through(site, inputs, report, step, batch, shown=not as_json)
 
 
 def publish(
@@ -69,34 +83,54 @@ def publish(
         bool, typer.Option("--wait", help="Wait for running workers to decide them.")
     ] = False,
     as_json: AsJson = False,
+    dry_run: DryRun = False,
+    batch: Batch = None,
+    decimal_mark: DecimalMark = None,
+    encoding: Encoding = None,
     config: Config = None,
 ) -> None:
     """Store the files' messages for workers to decide."""
-    messages = _read(files)
+    name = sheets.batch_name(batch)
 
-    async def store(services: Services) -> tuple[Run, Sequence[View]]:
-        running = Run(services, can_wait=wait)
-        await running.send(messages)
+    async def store(services: Services) -> None:
+        running = Run(services, can_wait=wait, batch=name)
+        await running.send(inputs)
         await running.settle()
-        return running, await running.results()
+        stored, repeats = running.stored, running.repeats
+        if as_json:
+            report = await running.results()
+            print_json({"stored": stored, "repeats": repeats, **report})
+            _exit_for([x for x in report["results"] if wait or x["status"] == "rejected"])
+        else:
+            tables.print_summary(summary := await running.summary())
+            tables.print_line(
+                f"Stored {stored:,} new message(s); {repeats:,} had been sent before."
+            )
+            _conclude(summary, waited=wait)
 
-    with site_from(config) as site:
-        running, results = with_services(site, store)
-    if as_json:
-        print_json({"stored": running.stored, "repeats": running.repeats, "results": results})
-    else:
-        tables.print_published(results, running.stored, running.repeats, waited=wait)
-    _exit_for([result for result in results if wait or result["status"] == "rejected"])
+    with (
+        _reading(files, sheets.sheet_options(encoding, decimal_mark)) as inputs,
+        site_from(config) as site,
+    ):
+        if dry_run:
+            _dry_run(site, inputs, name, as_json)
+        else:
+            with_services(site, store)
 
 
 def preview(files: Files, as_json: AsJson = False, config: Config = None) -> None:
     """Show what each message alone would do to the books as they stand. Nothing is stored."""
-    messages, sender = _read(files), command_line_sender()
+    sender = command_line_sender()
 
     async def decide_each(services: Services) -> list[View]:
-        return [await preview_message(services, Checked.of(x, sender), sender) for x in messages]
+        results = []
+        for item in inputs:
+            if isinstance(item, Sheet):
+                raise CannotRun(f"{item.name} is CSV; preview it with `run --dry-run`")
+            results.append(await preview_message(services, Checked.of(item, sender), sender))
+        return results
 
-    with site_from(config) as site:
+    with _reading(files, SheetOptions()) as inputs, site_from(config) as site:
         results = with_services(site, decide_each)
     if as_json:
         print_json({"results": results})
@@ -105,10 +139,54 @@ def preview(files: Files, as_json: AsJson = False, config: Config = None) -> Non
     _exit_for(results)
 
 
-def _read(files: list[Path]) -> Iterator[Incoming]:
-    for file in files:
-        check_readable(file)
-    return (message for file in files for message in read_messages(file))
+@contextmanager
+def _reading(files: list[Path], options: SheetOptions) -> Iterator[Inputs]:
+    try:
+        yield read_inputs(files, options)
+    except DoubtfulSheet as error:
+        raise CannotRun(str(error)) from None
+
+
+def _see_through(
+    site: Site,
+    inputs: Inputs,
+    report: Callable[[Run], Awaitable[T]],
+    step: bool,
+    batch: str,
+    *,
+    shown: bool,
+) -> T:
+    async def settled(services: Services) -> T:
+        with tables.progress(shown=shown) as on_progress:
+            running = Run(services, on_progress, batch=batch)
+            await running.send(inputs, step=step)
+            await running.finish()
+        return await report(running)
+
+    # The stream is left to long-running workers, whose settings decide what it may carry.
+    with running_worker(site, [role for role in ROLES if role != INTAKE]):
+        return with_services(site, settled)
+
+
+async def _in_brief(running: Run) -> tuple[Summary, View]:
+    summary = await running.summary()
+    return summary, await running.books(summary.customer_ids)
+
+
+def _dry_run(site: Site, inputs: Inputs, batch: str, as_json: bool) -> None:
+    report = with_services(site, lambda services: rehearse(services, inputs, batch))
+    (print_json if as_json else sheets.print_dry_run)(report)
+    _exit_for(report["results"])
+
+
+def _conclude(summary: Summary, *, waited: bool) -> None:
+    for sheet in summary.sheets:
+        sheets.print_sheet(sheet)
+    has_messages = summary.counts.total() > sum(sheet["rows"] for sheet in summary.sheets)
+    if waited and (has_messages or not summary.sheets):
+        tables.print_tally(summary)
+    if summary.count("rejected") or (waited and summary.count("waiting")):
+        raise typer.Exit(NOT_ALL_DONE)
 
 
 def _exit_for(results: Sequence[View]) -> None:

@@ -1,7 +1,6 @@
 """Reports for people. Users' text is shown as text: never as markup or terminal codes."""
 
 import sys
-from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from decimal import Decimal
@@ -12,13 +11,11 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedCo
 from rich.table import Table
 from rich.text import Text
 
-from ...domain.money import show, to_minor
+from ...domain.money import show
 from ...domain.views import View
+from ..outcomes import MOST_ROWS, Summary
 from .common import say
 
-# Past this many rows, a table becomes a summary.
-_MOST_ROWS = 60
-_PROBLEMS_SHOWN = 20
 _LOGGED_PROGRESS_STEP = 5000
 _STYLES = {
     **dict.fromkeys(("done", "succeeded"), "green"),
@@ -35,14 +32,22 @@ def _console() -> Console:
 
 def plain(value: object) -> Text:
     text = "" if value is None else str(value)
-    shown = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
-    return Text(shown, style=_STYLES.get(text, ""))
+    return Text(_printable(text), style=_STYLES.get(text, ""))
+
+
+def _printable(text: str) -> str:
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """A column whose name starts with `>` holds numbers."""
     table = Table(
-        title=title, title_justify="left", title_style="bold", box=box.SIMPLE_HEAD, pad_edge=False
+        title=Text(_printable(title), style="bold"),
+        title_justify="left",
+        box=box.SIMPLE_HEAD,
+        pad_edge=False,
     )
     for column in columns:
         justify = "right" if column.startswith(">") else "left"
@@ -54,7 +59,13 @@ def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[obje
 
 
 def print_line(text: str) -> None:
-    _console().print(plain(text), soft_wrap=True)
+    print_lines([text])
+
+
+def print_lines(lines: Iterable[str]) -> None:
+    output = _console().file
+    output.writelines(f"{_printable(line)}\n" for line in lines)
+    output.flush()
 
 
 @contextmanager
@@ -82,43 +93,41 @@ def progress(*, shown: bool) -> Iterator[Callable[[int, int], None] | None]:
         yield log_line
 
 
-def print_report(report: dict[str, list[View]]) -> None:
-    results, notes = report["results"], report["credit_notes"]
-    if len(results) <= _MOST_ROWS:
-        print_results(results, notes)
-    else:
-        _print_problems(results)
-    print_books(report)
-    print_line(_tally(results))
+def print_summary(summary: Summary, notes: Sequence[View] = ()) -> None:
+    print_results(summary.results, notes)
+    if summary.has_more_problems:
+        rows = ((*kind, f"{n:,}") for kind, n in summary.counts.most_common() if kind[0] != "done")
+        title = "All that is not done (--json lists each)"
+        print_table(title, ("Status", "Code", ">Messages"), rows)
 
 
-def print_books(report: dict[str, list[View]]) -> None:
-    notes, invoices = report["credit_notes"], report["invoices"]
-    if len(notes) <= _MOST_ROWS:
-        _print_notes("Notes", notes)
-    else:
-        _print_note_totals(notes)
-    if len(invoices) <= _MOST_ROWS:
-        print_table(
-            "Invoices",
-            ("Invoice", "Customer", "Status", ">Total", ">Credited", ">Due"),
+def print_tally(summary: Summary) -> None:
+    parts = ", ".join(f"{summary.count(x):,} {x}" for x in ("done", "waiting", "rejected"))
+    print_line(f"{summary.counts.total():,} message(s): {parts}.")
+
+
+def print_books(books: View) -> None:
+    """Takes a whole report, or `books_in_brief`."""
+    _print_notes("Notes", books["credit_notes"])
+    _print_note_totals(books.get("note_totals", ()))
+    print_table(
+        "Invoices",
+        ("Invoice", "Customer", "Status", ">Total", ">Credited", ">Due"),
+        (
             (
-                (
-                    x["id"],
-                    x["customer_id"],
-                    x["status"],
-                    _money(x, "total"),
-                    x["amount_credited"],
-                    x["amount_due"],
-                )
-                for x in invoices
-            ),
-        )
-    balances = [balance for balance in report["balances"] if Decimal(balance["amount"])]
-    if len(balances) <= _MOST_ROWS:
+                *(x["id"], x["customer_id"], x["status"]),
+                *(_money(x, "total"), x["amount_credited"], x["amount_due"]),
+            )
+            for x in books["invoices"]
+        ),
+    )
+    balances = [balance for balance in books["balances"] if Decimal(balance["amount"])]
+    if len(balances) <= MOST_ROWS:
         rows = ((x["customer_id"], x["entity"], _money(x, "amount")) for x in balances)
         print_table("Credit balances", ("Customer", "Entity", ">Credit"), rows)
-    if flagged := sum(bool(invoice["unlinked_refunds"]) for invoice in invoices):
+    if flagged := books.get(
+        "unlinked", sum(bool(x["unlinked_refunds"]) for x in books["invoices"])
+    ):
         print_line(f"{flagged:,} invoice(s) have refunds made at the provider that are on no note.")
 
 
@@ -147,16 +156,6 @@ def outcome_of(result: View, note_names: dict[str, str]) -> str:
     return ", ".join(note_names.get(note_id, note_id) for note_id in ids if note_id)
 
 
-def print_published(results: Sequence[View], stored: int, repeats: int, *, waited: bool) -> None:
-    if waited and len(results) <= _MOST_ROWS:
-        print_results(results)
-    else:
-        _print_problems([result for result in results if waited or result["status"] == "rejected"])
-    print_line(f"Stored {stored:,} new message(s); {repeats:,} had been sent before.")
-    if waited:
-        print_line(_tally(results))
-
-
 def print_previews(results: Sequence[View]) -> None:
     print_results(results)
     _print_notes("Notes, as they would be", [x for r in results for x in r.get("credit_notes", ())])
@@ -168,17 +167,6 @@ def print_dead_letters(letters: Sequence[View]) -> None:
     columns = (">Position", "Message", "Type", "Customer", ">Holds up", "Error")
     print_table("Dead letters", columns, ([letter[name] for name in names] for letter in letters))
     print_line(f"{len(letters)} dead letter(s).")
-
-
-def _print_problems(results: Sequence[View]) -> None:
-    problems = [result for result in results if result["status"] != "done"]
-    print_results(problems[:_PROBLEMS_SHOWN])
-    if len(problems) > _PROBLEMS_SHOWN:
-        counts = Counter((result["status"], result["code"]) for result in problems)
-        rows = ((*kind, f"{count:,}") for kind, count in counts.most_common())
-        print_table(
-            "All that is not done (--json lists each)", ("Status", "Code", ">Messages"), rows
-        )
 
 
 def _print_notes(title: str, notes: Sequence[View]) -> None:
@@ -195,48 +183,21 @@ def _print_notes(title: str, notes: Sequence[View]) -> None:
     )
 
 
-def _print_note_totals(notes: Sequence[View]) -> None:
-    by_currency: dict[str, list[View]] = defaultdict(list)
-    for note in notes:
-        if note["number"]:
-            by_currency[note["currency"]].append(note)
-
-    def total(amounts: Iterable[str], currency: str) -> str:
-        return show(sum(to_minor(Decimal(amount), currency, "") for amount in amounts), currency)
-
+def _print_note_totals(totals: Sequence[View]) -> None:
+    amounts = {"total": "Total", "tax": "Tax", "refunded": "Refunded", "remaining": "Credit left"}
     print_table(
         "Issued notes of these customers",
-        (
-            ">Notes",
-            ">Total",
-            ">Tax",
-            ">Refunded",
-            ">Credit left",
-            ">Refunds pending",
-            ">Refunds failed",
-        ),
+        [f">{x}" for x in ("Notes", *amounts.values(), "Refunds pending", "Refunds failed")],
         (
             (
-                f"{len(issued):,}",
-                total((x["total"] for x in issued), currency),
-                total((x["tax"] for x in issued), currency),
-                total((x["outcome"]["amount_refunded"] for x in issued), currency),
-                total((x["amount_remaining"] for x in issued), currency),
-                *(
-                    sum(x["refund_status"] == status for x in issued)
-                    for status in ("pending", "failed")
-                ),
+                f"{x['notes']:,}",
+                *(show(x[name], x["currency"]) for name in amounts),
+                *(f"{x[name]:,}" for name in ("pending", "failed")),
             )
-            for currency, issued in sorted(by_currency.items())
+            for x in totals
         ),
     )
 
 
 def _money(view: View, name: str) -> str:
     return f"{view[name]} {view['currency']}"
-
-
-def _tally(results: Sequence[View]) -> str:
-    counts = Counter(result["status"] for result in results)
-    parts = ", ".join(f"{counts[status]:,} {status}" for status in ("done", "waiting", "rejected"))
-    return f"{len(results):,} message(s): {parts}."

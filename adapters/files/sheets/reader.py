@@ -1,0 +1,187 @@
+"""A whole file of credits, read to its end before any row may be sent."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+from ....domain.bulk import CreditRow, Sheet, digest, steady
+from ....domain.jsontext import storable
+from ....domain.money import plain
+from ....domain.refusals import Refused
+from ..faults import origin
+from .header import Header, column_letters, find_header, squashed
+from .options import Doubt, DoubtfulSheet, SheetOptions, quoted
+from .rows import DoubtfulCell, read_row
+from .text import decode, stated_encoding, tidy
+
+MAX_SHEET_BYTES = 64 * 1024 * 1024
+# How spreadsheets are told to keep an id such as 007 as text.
+_KEPT_AS_TEXT = re.compile(r'="([^"]*)"|\'([0-9]+)')
+_SPACE_AROUND = " \t\n\xa0\u200b\u200e\u200f\u2060\u202f\u3000"
+_TOTAL = re.compile(r"(grand|sub)?(totals?|sum|summe|gesamt|somme|suma|totale|totaal)")
+_CENTS = re.compile(r"[0-9]{1,3}(\.[0-9]+)?( ?[^\w\s])?")
+_LINES_NAMED = 10
+
+
+def is_sheet(head: bytes) -> bool:
+    return bool(find_header(tidy(head.decode(stated_encoding(head) or "utf-8", "replace"))))
+
+
+def read_sheet(chunks: Iterable[bytes], name: str, options: SheetOptions) -> Sheet:
+    """Raises `DoubtfulSheet` unless every row is either clear or clearly wrong."""
+    raw = bytearray()
+    for chunk in chunks:
+        raw += chunk
+        if len(raw) > MAX_SHEET_BYTES:
+            raise DoubtfulSheet(name, [f"it is larger than {MAX_SHEET_BYTES:,} bytes; split it"])
+    try:
+        text, guess = decode(bytes(raw), options.encoding)
+    except Doubt as doubt:
+        raise DoubtfulSheet(name, [str(doubt)]) from None
+    if not (header := find_header(text)):
+        raise DoubtfulSheet(name, ["no header is found in that encoding; save the file as UTF-8"])
+    return _Reader(name, header, options, guess).read(text)
+
+
+class _Reader:
+    def __init__(self, name: str, header: Header, options: SheetOptions, guess: str | None) -> None:
+        self.name, self.header, self.options, self.guess = name, header, options, guess
+        self.doubts: list[str] = []
+        self.passed_over: list[int] = []
+        self.unnamed_in_use: set[int] = set()
+        self.first_lines: dict[str, int] = {}
+        # A spreadsheet's rows fall behind the file's lines where a cell holds a line end.
+        self.line = self.row = header.line + 1
+
+    def read(self, text: str) -> Sheet:
+        lines = io.StringIO(text, newline="")
+        titles = [lines.readline() for _ in range(self.header.line + 1)][:-1]
+        self.row -= bool(titles) and titles[0].strip('"').lower().startswith("sep=")
+        self.passed_over += [n for n, x in enumerate(titles, 1) if squashed(x) not in ("", "sep")]
+        for place, doubt in self.header.doubts:
+            self._doubt(place, doubt)
+        rows = [] if self.doubts else list(self._rows(lines))
+        if self.doubts:
+            raise DoubtfulSheet(self.name, self.doubts)
+        return Sheet(self.name, rows, [storable(remark) for remark in self._remarks()])
+
+    def _rows(self, lines: io.StringIO) -> Iterator[CreditRow]:
+        separator = self.header.separator
+        # Strict quoting is what finds a quote left open, but it allows no padding after one.
+        padding = re.compile(f'(?<=[^"{separator}]") +(?=[{separator}\n]|\\Z)')
+        unpadded = (padding.sub("", line) if '" ' in line else line for line in lines)
+        records = csv.reader(unpadded, delimiter=separator, skipinitialspace=True, strict=True)
+        while True:
+            self.line, self.row = self.header.line + records.line_num + 2, self.row + 1
+            try:
+                if (record := next(records, None)) is None:
+                    return
+            except csv.Error:
+                self._doubt(None, 'a quote (") is not closed, or text follows it; write "" for one')
+                return
+            cells = [_value(cell) for cell in record]
+            if any(cells) and self._fits(cells) and (row := self._row(cells)):
+                yield row
+
+    def _fits(self, cells: list[str]) -> bool:
+        """Whether the cells lie under their headings. An unquoted separator shifts the rest."""
+        header, separator = self.header, self.header.separator
+        width, credit = len(header.cells), header.places["credit"]
+        if separator == "," and self._is_split_amount(cells, credit):
+            amount = quoted(f"{cells[credit]},{cells[credit + 1]}")
+            self._doubt(credit, f"{amount} may be one amount; quote it, or use a decimal point")
+        elif beyond := next((n for n in range(width, len(cells)) if cells[n]), None):
+            cause = f"is under no heading; quote any cell that holds {separator!r}"
+            self._doubt(beyond, f"{quoted(cells[beyond])} {cause}")
+        elif swallowed := [n for n, x in enumerate(cells) if self._holds_rows(x)]:
+            self._doubt(swallowed[0], 'this cell seems to hold other rows; look for a stray "')
+        else:
+            self.unnamed_in_use.update(n for n in header.ignored if n < len(cells) and cells[n])
+            return True
+        return False
+
+    def _is_split_amount(self, cells: list[str], credit: int) -> bool:
+        if len(cells) <= credit + 1 or not _CENTS.fullmatch(cells[credit + 1]):
+            return False
+        header = self.header
+        is_misplaced = (
+            len(cells) > len(header.cells)
+            or not header.cells[credit + 1]
+            or any(header.places.get(name) == credit + 1 for name in ("description", "memo"))
+        )
+        return is_misplaced and cells[credit][-1:].isdigit()
+
+    def _holds_rows(self, cell: str) -> bool:
+        separator, least = self.header.separator, max(2, max(self.header.places.values()))
+        return "\n" in cell and any(
+            len(parts := line.split(separator)) > least
+            and re.fullmatch(r"\W*[0-9][0-9., ]*\W*", parts[self.header.places["credit"]][:40])
+            for line in cell.split("\n")[1:]
+        )
+
+    def _row(self, cells: list[str]) -> CreditRow | None:
+        places = self.header.places
+        named = {name: cells[n] for name, n in places.items() if n < len(cells) and cells[n]}
+        if self._is_no_credit(cells, named):
+            self.passed_over.append(self.line)
+            return None
+        try:
+            row = read_row(
+                named,
+                origin(self.name, self.line),
+                self.header.currencies,
+                self.options.decimal_mark,
+                self.guess,
+            )
+        except DoubtfulCell as doubt:
+            self._doubt(places[doubt.column], str(doubt))
+            return None
+        return row if row.refusal else self._unless_repeated(row, cells)
+
+    def _is_no_credit(self, cells: list[str], named: dict[str, str]) -> bool:
+        """A total, a comment, or the header again."""
+        credit = self.header.places["credit"]
+        if named.get("credit") == self.header.cells[credit]:
+            return True
+        if "reason" in named:
+            return False
+        first = next(cell for cell in cells if cell)
+        is_remark = sum(map(bool, cells)) == 1 and (first[0] == "#" or " " in first)
+        return (is_remark and "credit" not in named) or bool(_TOTAL.fullmatch(squashed(first)))
+
+    def _unless_repeated(self, row: CreditRow, cells: list[str]) -> CreditRow:
+        if row.id:
+            key, cause = digest("id", steady(row.id)), "has this id too; give each row its own"
+        else:
+            data = row.data() | {"currency": None if row.invoice_id else row.currencies[0]}
+            extras = [cells[n] if n < len(cells) else "" for n in self.header.ignored]
+            key = digest(plain(row.credit), *sorted(f"{x}" for x in data.items() if x[1]), *extras)
+            cause = "is the same in every cell; if both are meant, give each an id or a description"
+        first = self.first_lines.setdefault(key, self.line)
+        if first == self.line:
+            return row
+        return replace(row, refusal=Refused("duplicate_row", f"line {first} {cause}"))
+
+    def _doubt(self, place: int | None, doubt: str) -> None:
+        cell = "" if place is None else f", cell {column_letters(place)}{self.row}"
+        self.doubts.append(f"line {self.line}{cell}: {doubt}")
+
+    def _remarks(self) -> Iterator[str]:
+        if self.guess:
+            yield f"The file is not UTF-8, and was read as {self.guess}; --encoding sets another."
+        headings = self.header.cells
+        if ignored := [n for n in self.header.ignored if headings[n] or n in self.unnamed_in_use]:
+            names = (quoted(headings[n]) if headings[n] else column_letters(n) for n in ignored)
+            yield f"Ignored columns: {', '.join(names)}."
+        if lines := self.passed_over:
+            more = f" and {len(lines) - _LINES_NAMED:,} more" if lines[_LINES_NAMED:] else ""
+            named = ", ".join(map(str, lines[:_LINES_NAMED]))
+            yield f"Ignored lines (titles, totals or comments): {named}{more}."
+
+
+def _value(cell: str) -> str:
+    cell = cell.strip(_SPACE_AROUND)
+    kept = _KEPT_AS_TEXT.fullmatch(cell) if cell[:1] in ("=", "'") else None
+    return (kept[1] or kept[2] or "") if kept else cell

@@ -1,0 +1,221 @@
+"""`--dry-run`: deciding messages in order, each after the last, against one snapshot."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from datetime import datetime
+
+from ..adapters.postgres import bulk, reports, summaries
+from ..adapters.postgres.database import Connection, clock, own_connection
+from ..adapters.postgres.inbox import Checked
+from ..adapters.postgres.loading import load_books
+from ..adapters.postgres.routing import UNKNOWN_CUSTOMER
+from ..domain import keys
+from ..domain.books import Arrival, Books
+from ..domain.bulk import Attempt, Plan, Sheet
+from ..domain.deciding import Decision, Message, decide
+from ..domain.incoming import Incoming
+from ..domain.messages import CreateNote
+from ..domain.needs import Needs
+from ..domain.notes import Note
+from ..domain.numbering import Stamps
+from ..domain.policy import Policy
+from ..domain.refusals import MustWait, OtherCustomer, Refused
+from ..domain.replies import bare_result, result_view
+from ..domain.views import View
+from .bulk import (
+    ROWS_AT_ONCE,
+    SentSheet,
+    answer_of,
+    invoices_with_signs,
+    row_messages,
+    slices,
+    survey,
+)
+from .outcomes import Totals, sheet_report
+from .running import command_line_sender
+from .services import Services
+
+# Past any real position, so that what is rehearsed comes after all that is stored.
+_FIRST_POSITION = 2**62
+
+
+async def rehearse(services: Services, inputs: Iterable[Incoming | Sheet], batch: str) -> View:
+    """What sending these would do. Providers are not asked, and nothing is written."""
+    items = list(inputs)
+    async with (
+        own_connection(services.site.database_url, long_running=True) as connection,
+        connection.transaction(isolation="repeatable_read", readonly=True),
+    ):
+        rehearsal = _Rehearsal(connection, services.policy, await clock(connection), items)
+        messages: list[Incoming] = []
+        for item in items:
+            if isinstance(item, Sheet):
+                await rehearsal.add_messages(messages)
+                await rehearsal.add_sheet(item, batch)
+                messages = []
+            else:
+                messages.append(item)
+        await rehearsal.add_messages(messages)
+        return await rehearsal.report()
+
+
+class _Rehearsal:
+    def __init__(
+        self, connection: Connection, policy: Policy, now: datetime, items: list[Incoming | Sheet]
+    ) -> None:
+        self.connection, self.policy, self.now = connection, policy, now
+        self.sender = command_line_sender()
+        self.books = Books()
+        self.sent: list[int | View] = []
+        self.sheets: list[SentSheet] = []
+        self.results: dict[int, View] = {}
+        self.amounts: dict[int, list[summaries.NoteAmounts]] = {}
+        self.keys: dict[object, tuple[int, str | None]] = {}
+        self.attempts: dict[str | None, list[Attempt]] = defaultdict(list)
+        self.waiting: dict[str, list[Message]] = defaultdict(list)
+        # Rows touch only the invoice that they name, so with sheets alone the rest can be let go.
+        self.only_sheets = all(isinstance(item, Sheet) for item in items)
+        self.rows_left = Counter(
+            row.invoice_id for item in items if isinstance(item, Sheet) for row in item.rows
+        )
+
+    async def add_messages(self, messages: Sequence[Incoming]) -> None:
+        for part in slices(messages, ROWS_AT_ONCE):
+            self.sent += await self._decide([Checked.of(x, self.sender) for x in part])
+
+    async def add_sheet(self, sheet: Sheet, batch: str) -> None:
+        plan = Plan(sheet, batch, self.policy)
+        sent = SentSheet(plan, len(self.sent))
+        self.sheets.append(sent)
+        known = {x.customer_id for x in self.books.invoices.values()}
+        known |= {x.customer_id for x in self.books.notes.values()}
+        sent.warn_of_strangers(await survey(self.connection, plan) - known)
+        plan.versions |= {
+            x.sheet
+            for target, amount in plan.credits
+            for x in self.attempts.get(target, ())
+            if x.identity.amount == amount and not x.refused
+        }
+        for indexes in slices(range(len(sheet.rows)), ROWS_AT_ONCE):
+            positions = await self._decide_rows(plan, plan.unanswered(indexes))
+            self.sent += [positions.get(index) or answer_of(plan, index) for index in indexes]
+            if self.only_sheets:
+                self.rows_left.subtract(sheet.rows[index].invoice_id for index in indexes)
+                self.books = Books(x for x in self.books.invoices.values() if self.rows_left[x.id])
+        sent.warn_of_lookalikes()
+
+    async def report(self) -> View:
+        stored = [x for x in self.sent if isinstance(x, int) and x not in self.results]
+        for positions in slices(stored, ROWS_AT_ONCE):
+            found = await reports.results_at(self.connection, positions)
+            self.results |= {at: result | {"invoice": None} for at, (_, result) in found.items()}
+        results = [self.results[x] if isinstance(x, int) else x for x in self.sent]
+        sheets = []
+        for sent in self.sheets:
+            totals, problems = Totals(), {}
+            for index in range(len(sent.plan.sheet.rows)):
+                entry, result = self.sent[sent.offset + index], results[sent.offset + index]
+                results[sent.offset + index] = sent.row_result(index, result)
+                if result["status"] != "done":
+                    problems[index] = result
+                elif isinstance(entry, int) and not sent.is_repeat(index):
+                    totals.add(self.amounts.get(entry, ()))
+            sheets.append(sheet_report(sent, totals, problems))
+        totals = Totals()
+        totals.add(note for notes in self.amounts.values() for note in notes)
+        return {"dry_run": True, "results": results, "totals": totals.views(), "sheets": sheets}
+
+    async def _decide_rows(self, plan: Plan, indexes: list[int]) -> dict[int, int]:
+        identities = [plan.identities[index] for index in indexes]
+        names = {name for x in identities for name in (x.target, x.row_id) if name}
+        rehearsed = {x.position: x for name in names for x in self.attempts.get(name, ())}
+        earlier = await bulk.attempts(self.connection, plan.batch, identities)
+        sends = plan.to_send(indexes, [*earlier, *rehearsed.values()])
+        signed = invoices_with_signs(plan, sends)
+        currencies = await bulk.currencies_of(self.connection, signed)
+        currencies |= {
+            x: self.books.invoices[x].currency for x in signed & self.books.invoices.keys()
+        }
+        positions = await self._decide(row_messages(plan, sends, currencies, self.sender))
+        for index, position in zip(sends, positions, strict=True):
+            refused = self.results.get(position, {}).get("status") == "rejected"
+            attempt = plan.attempt(index, position, refused=refused)
+            for name in filter(None, (attempt.identity.target, attempt.identity.row_id)):
+                self.attempts[name].append(attempt)
+        return dict(zip(sends, positions, strict=True))
+
+    async def _decide(self, messages: Sequence[Checked]) -> list[int]:
+        """The position that answers each. One that was sent before keeps its first result."""
+        self.keys |= await summaries.first_sendings(self.connection, [x.key for x in messages])
+        positions, new = [], []
+        for checked in messages:
+            envelope, position = checked.envelope, _FIRST_POSITION + len(self.results)
+            mine = (position, envelope.fingerprint)
+            first = mine if envelope.preview else self.keys.setdefault(checked.key, mine)
+            if first[0] != position and first[1] == envelope.fingerprint:
+                positions.append(first[0])
+                continue
+            if first != mine:
+                detail = "a message with this source and id was already sent with other data"
+                envelope = checked.refused(Refused("idempotency_conflict", detail)).envelope
+            route = keys.route(envelope.data) if envelope.data else UNKNOWN_CUSTOMER
+            customer_id = route if isinstance(route, str) else UNKNOWN_CUSTOMER
+            arrival = Arrival(position, str(checked.key), customer_id, self.now)
+            self.results[position] = bare_result(envelope, checked.origin, None)
+            positions.append(position)
+            new.append(Message(arrival, envelope, checked.origin))
+        await self._load(new)
+        new.reverse()
+        while new:
+            new += reversed(self._keep(await self._decision(new.pop())))
+        return positions
+
+    async def _decision(self, message: Message) -> Decision:
+        decision = decide(self.books, self.policy, message, self.now)
+        if not isinstance(decision.verdict, OtherCustomer):
+            return decision
+        arrival = replace(message.arrival, customer_id=decision.verdict.customer_id)
+        message = replace(message, arrival=arrival)
+        if not isinstance(message.envelope.data, CreateNote):
+            await self._load([message])
+        decision = decide(self.books, self.policy, message, self.now)
+        if isinstance(decision.verdict, OtherCustomer):
+            return Decision(
+                message, Refused("customer_mismatch", "it names two customers' records")
+            )
+        return decision
+
+    def _keep(self, decision: Decision) -> list[Message]:
+        """Move the books on. Returns the messages that were waiting for this one."""
+        message = decision.message
+        position = message.arrival.position
+        self.results[position] = result_view(decision, Stamps(self.now)) | {"invoice": None}
+        if message.envelope.preview:
+            return []
+        self.books.add(decision.invoices, decision.notes)
+        issued = [x.note for x in decision.events if x.type == "credit_note.issued" and x.note]
+        self.amounts[position] = list(map(_amounts, issued))
+        if isinstance(decision.verdict, MustWait):
+            self.waiting[decision.verdict.key].append(message)
+        woken = [waiter for key in decision.arrived for waiter in self.waiting.pop(key, ())]
+        return sorted(woken, key=lambda waiter: waiter.arrival.position)
+
+    async def _load(self, messages: Sequence[Message]) -> None:
+        needs = Needs()
+        for message in messages:
+            if message.envelope.data:
+                needs.add(message.envelope.data, message.arrival.customer_id, self.policy)
+        stored, books = await load_books(self.connection, needs), self.books
+        books.add(
+            (x for x in stored.invoices.values() if x.id not in books.invoices),
+            (x for x in stored.notes.values() if x.id not in books.notes),
+        )
+        books.numbers_taken |= stored.numbers_taken
+        books.provider_refund_ids_taken |= stored.provider_refund_ids_taken
+
+
+def _amounts(note: Note) -> summaries.NoteAmounts:
+    sign = 1 if note.kind == "credit" else -1
+    tax = note.total - note.subtotal
+    return summaries.NoteAmounts(note.currency, 1, sign * note.total, sign * tax, note.refund)
