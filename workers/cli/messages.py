@@ -8,6 +8,7 @@ from typing import Annotated, TypeVar
 import typer
 
 from ...adapters.files import DoubtfulSheet, SheetOptions, read_inputs
+from ...adapters.postgres import summaries
 from ...adapters.postgres.inbox import Checked
 from ...domain.bulk import Sheet
 from ...domain.incoming import Incoming
@@ -23,6 +24,7 @@ from ..services import Services
 from ..settings import CannotRun
 from . import sheets, tables
 from .common import NOT_ALL_DONE, AsJson, Config, Temporary, print_json, site_from, with_services
+from .documents import DocumentsFolder, write_documents
 from .sheets import Batch, DecimalMark, DryRun, Encoding
 
 T = TypeVar("T")
@@ -43,6 +45,7 @@ def run(
         typer.Option("--step", help="Let each message settle, refunds included, before the next."),
     ] = False,
     as_json: AsJson = False,
+    documents: DocumentsFolder = None,
     dry_run: DryRun = False,
     batch: Batch = None,
     decimal_mark: DecimalMark = None,
@@ -59,12 +62,17 @@ def run(
             _dry_run(site, inputs, name, as_json)
         elif as_json:
             report = run_messages(site, inputs, step=step, as_json=True, batch=name)
+            if documents:
+                note_ids = [note["id"] for note in report["credit_notes"]]
+                report["documents"] = write_documents(site, note_ids, documents)
             print_json(report)
             _exit_for(report["results"])
         else:
             summary, books = _see_through(site, inputs, _in_brief, step, name, shown=True)
             tables.print_summary(summary, books["credit_notes"])
             tables.print_books(books)
+            if documents:
+                write_documents(site, _note_ids(site, summary.customer_ids), documents)
             _conclude(summary, waited=True)
 
 
@@ -171,6 +179,14 @@ def _see_through(
 async def _in_brief(running: Run) -> tuple[Summary, View]:
     summary = await running.summary()
     return summary, await running.books(summary.customer_ids)
+
+
+def _note_ids(site: Site, customer_ids: Sequence[str]) -> list[str]:
+    async def read(services: Services) -> list[str]:
+        async with services.pool.acquire() as connection:
+            return await summaries.note_ids(connection, customer_ids)
+
+    return with_services(site, read)
 
 
 def _dry_run(site: Site, inputs: Inputs, batch: str, as_json: bool) -> None:
