@@ -150,7 +150,7 @@ def build_broker(site: Site) -> WakeBroker:
 def running_worker(site: Site, chosen: Collection[str] = roles.ROLES) -> Iterator[None]:
     """A worker on background threads. On leaving, it finishes or hands back what it holds."""
     broker = build_broker(site)
-    threads = sum(roles.ACTORS_AT_ONCE.values())
+    threads = sum(roles.ACTORS_AT_ONCE[queue] for queue in broker.get_declared_queues())
     worker = dramatiq.Worker(broker, queues=set(chosen), worker_threads=threads, worker_timeout=250)
     worker.start()
     try:

@@ -74,7 +74,8 @@ async def any_due_soon(
                         SELECT FROM webhook_deliveries AS delivery
                         WHERE delivery.endpoint = name AND state = 'pending' AND sequence <= $2
                             AND due_at <= now() + $4 AND (
-                                leased OR greatest(due_at, open_at) <= now() + $3)
+                                leased AND due_at > now()
+                                OR greatest(due_at, open_at) <= now() + $3)
                     ) OR open_at <= now() + $3 AND (
                         EXISTS (SELECT FROM outbox WHERE event_sequence <= $2) OR EXISTS (
                             SELECT FROM feed WHERE feed.place > endpoint.place AND sequence <= $2)

@@ -95,7 +95,8 @@ async def resume(connection: Connection, name: str) -> bool:
     status = await connection.execute(
         """
         UPDATE webhook_endpoints SET paused_at = NULL, pause_reason = NULL, resumed_at = now(),
-            probe_at = NULL, held_until = '-infinity', failures = 0, failing_since = NULL
+            probe_at = NULL, held_until = '-infinity', failures = 0, failing_since = NULL,
+            last_error = NULL
         WHERE name = $1
         """,
         name,
@@ -140,8 +141,20 @@ async def sequences_of(connection: Connection, event_ids: Sequence[str]) -> dict
     return found
 
 
-async def _windows(connection: Connection) -> range:
+async def _windows(connection: Connection) -> Sequence[int]:
     return range(0, await last_sequence(connection) + 1, _SEQUENCES_AT_ONCE)
+
+
+async def _failed_windows(connection: Connection, name: str) -> Sequence[int]:
+    rows = await connection.fetch(
+        """
+        SELECT DISTINCT sequence - sequence % $2 FROM webhook_deliveries
+        WHERE endpoint = $1 AND state = 'failed' ORDER BY 1
+        """,
+        name,
+        _SEQUENCES_AT_ONCE,
+    )
+    return [row[0] for row in rows]
 
 
 _REPLAY = f"""
@@ -177,7 +190,8 @@ async def replay(
     Events chosen by sequence or by time may be from before the endpoint was added.
     """
     if sequences is None:
-        spans = [(first, first + _SEQUENCES_AT_ONCE - 1) for first in await _windows(connection)]
+        firsts = await (_failed_windows(connection, name) if failed_only else _windows(connection))
+        spans = [(first, first + _SEQUENCES_AT_ONCE - 1) for first in firsts]
     else:
         spans = [(sequence, sequence) for sequence in set(sequences)]
     count = 0

@@ -154,7 +154,7 @@ class _Handler(BaseHTTPRequestHandler):
             self.send_header("content-length", str(len(answer.body)))
         self.end_headers()
         self.wfile.write(answer.body)
-        while answer.endless:
+        while answer.endless and not self.server.receiver._released.wait(0.001):
             self.wfile.write(answer.body)
 
     def log_message(self, *_):

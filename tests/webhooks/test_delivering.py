@@ -304,3 +304,22 @@ async def test_what_run_waits_for(hooked_with, receiver_with):
     await hooked.skip_waits()
     await hooked.deliver()
     assert not await due(), "a retry in five minutes"
+    await hooked.pool.execute(
+        """
+        UPDATE webhook_deliveries SET leased = true, due_at = now();
+        UPDATE webhook_endpoints SET held_until = now() + interval '1 hour'
+        """
+    )
+    assert not await due(), "a dead worker's lease, at an endpoint that asked us to wait"
+
+
+async def test_a_replay_misses_nothing_between_its_batches(hooked_with, receiver_with, monkeypatch):
+    monkeypatch.setattr(webhook_endpoints, "_SEQUENCES_AT_ONCE", 3)
+    receiver = receiver_with(lambda x: 500 if x.event["sequence"] in (2, 3, 9) else 200)
+    hooked = await hooked_with(**receiver.settings, webhook_retry_seconds=[])
+    await hooked.make_notes(5)
+    await hooked.deliver()
+    sequences = {event["id"]: event["sequence"] for event in await hooked.events()}
+    assert await webhook_endpoints.sequences_of(hooked.pool, [*sequences, "other"]) == sequences
+    assert await replay_events(hooked.services, failed_only=True) == {"default": 3}
+    assert await replay_events(hooked.services, ["default"]) == {"default": 10}
