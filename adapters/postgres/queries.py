@@ -1,6 +1,7 @@
 """Looking up the books for people: lists of notes, single records, and who asked for what."""
 
 import base64
+import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -13,6 +14,7 @@ from ...domain.refusals import Refused
 from ...domain.views import View, invoice_view, note_view, time_view
 from .database import Connection
 from .loading import invoices_where, notes_where
+from .reports import results_at
 
 _FEED_BYTES = 4 * 1024 * 1024
 # These three are spelt as in the indexes `notes_dated` and `notes_moved_on`.
@@ -111,6 +113,21 @@ async def find_invoice(connection: Connection, invoice_id: str) -> View | None:
     """The invoice, with its payments and what is left to credit on each line."""
     invoice = await load_invoice(connection, invoice_id)
     return invoice_view(invoice, in_full=True) if invoice else None
+
+
+async def is_customer(connection: Connection, customer_id: str) -> bool:
+    return bool(
+        await connection.fetchval(
+            "SELECT EXISTS (SELECT FROM invoices WHERE customer_id = $1)"
+            " OR EXISTS (SELECT FROM notes WHERE customer_id = $1)",
+            customer_id,
+        )
+    )
+
+
+async def find_result(connection: Connection, key: uuid.UUID) -> View | None:
+    position = await connection.fetchval("SELECT position FROM inbox WHERE key = $1", key)
+    return None if position is None else (await results_at(connection, [position]))[position][1]
 
 
 async def history_of(connection: Connection, note: Note) -> list[View]:

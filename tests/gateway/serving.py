@@ -9,6 +9,7 @@ from contextlib import asynccontextmanager, contextmanager
 from dataclasses import replace
 
 import httpx
+import redis
 
 from creditnotes.workers.gateway.app import create_app
 from creditnotes.workers.servers import Site, prepare_database
@@ -31,6 +32,8 @@ def shared_site(servers):
     url = database_url(servers, name)
     with ThreadPoolExecutor(1) as thread:
         _, deployment = thread.submit(asyncio.run, prepare_database(url, may_migrate=True)).result()
+    with redis.Redis.from_url(servers.redis_url) as client:
+        client.flushall()
     yield Site(Settings(), url, servers.redis_url, deployment)
     administer(servers, f"DROP DATABASE {name} WITH (FORCE)")
 

@@ -2,16 +2,59 @@
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from typing import Any
 
 from fastapi import FastAPI
+from starlette.types import Lifespan
 
 from ...adapters.http.identity import TokenVerifier
 from ..console import add_console
 from ..servers import Site
 from ..services import open_services
-from . import callbacks, documents, monitoring
+from . import (
+    callbacks,
+    commands,
+    documents,
+    messages,
+    monitoring,
+    paypal,
+    reading,
+    reference,
+    specs,
+)
 from .middleware import Guard
 from .problems import ExactJson, answer_errors_with_problems
+
+
+class Gateway(FastAPI):
+    """The routes, which are the same on every site."""
+
+    def __init__(self, lifetime: Lifespan[FastAPI] | None = None) -> None:
+        super().__init__(
+            title="creditnotes",
+            lifespan=lifetime,
+            default_response_class=ExactJson,
+            generate_unique_id_function=lambda route: route.name,
+            docs_url=None,
+            redoc_url=None,
+        )
+        self.add_middleware(Guard)
+        answer_errors_with_problems(self)
+        for module in (
+            commands,
+            reading,
+            documents,
+            messages,
+            paypal,
+            callbacks,
+            monitoring,
+            reference,
+        ):
+            self.include_router(module.router)
+
+    def openapi(self) -> dict[str, Any]:
+        self.openapi_schema = self.openapi_schema or specs.openapi(self)
+        return self.openapi_schema
 
 
 def create_app(site: Site) -> FastAPI:
@@ -21,18 +64,8 @@ def create_app(site: Site) -> FastAPI:
             app.state.services = services
             yield
 
-    app = FastAPI(
-        title="creditnotes",
-        lifespan=lifetime,
-        default_response_class=ExactJson,
-        docs_url=None,
-        redoc_url=None,
-    )
+    app = Gateway(lifetime)
     issuer = site.settings.oidc_issuer
     app.state.verifier = TokenVerifier(issuer, site.settings.oidc_jwks_url) if issuer else None
-    app.add_middleware(Guard)
-    answer_errors_with_problems(app)
-    for module in (callbacks, documents, monitoring):
-        app.include_router(module.router)
     add_console(app, site)
     return app

@@ -51,7 +51,7 @@ async def submit(
     or names an unknown id, or the database is away.
     """
     sender = caller.commanding(services.settings, inlet)
-    attributes = {"type": kind, "id": key, "expect": expect, "traceparent": traceparent}
+    attributes = {"type": kind, "id": key or None, "expect": expect, "traceparent": traceparent}
     message = await _checked(services, caller, sender, attributes, data)
     positions = await store(services, [message], sender)
     wait_seconds = float(services.settings.http_wait_seconds)
@@ -114,7 +114,7 @@ async def _checked(
     data: Mapping[str, Any],
 ) -> Checked:
     event = {"id": str(uuid.uuid4()), "source": caller.own_source}
-    event |= {name: value for name, value in attributes.items() if value}
+    event |= {name: value for name, value in attributes.items() if value is not None}
     try:
         jsontext.check_storable(dict(data))
     except Refused as refusal:

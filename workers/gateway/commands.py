@@ -1,0 +1,223 @@
+"""Operators' commands. Each route sends one message, and answers with the note."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Annotated, Any
+from urllib.parse import quote
+
+from fastapi import APIRouter, Depends, Header, Request, Response
+from pydantic import BaseModel
+
+from ...adapters.postgres import queries
+from ...adapters.postgres.database import UNREACHABLE, Connection, snapshot
+from ...domain.limits import MAX_ID_LENGTH
+from ...domain.views import View
+from ..services import Services
+from . import bodies, shapes
+from .access import Authenticated, Commander, WithServices
+from .bodies import Body, note_data, read_body, with_path
+from .callers import Caller
+from .problems import ExactJson, Problem
+from .specs import takes
+from .submitting import preview_as, submit, url_of
+
+router = APIRouter(prefix="/v1", tags=["Commands"])
+CREATE = "credit_note.create"
+_KEY_HELP = "Yours alone, and kept for good. The same request again has no further effect."
+_KEY = Header(
+    alias="Idempotency-Key", min_length=1, max_length=MAX_ID_LENGTH, description=_KEY_HELP
+)
+RequiredKey = Annotated[str, _KEY]
+OptionalKey = Annotated[str | None, _KEY]
+_EXAMPLE = {
+    "reason": "service_outage",
+    "lines": [{"description": "Outage credit", "amount": "-50.00"}],
+    "outcome": "credit_balance",
+}
+
+
+@dataclass(frozen=True)
+class Command:
+    """A request from a caller who may give commands."""
+
+    services: Services
+    caller: Caller
+    body: Body
+    traceparent: str | None
+
+    async def carry_out(
+        self,
+        kind: str,
+        data: Body,
+        key: str | None,
+        show: Callable[[Connection, str], Awaitable[View | None]] = queries.find_note,
+    ) -> Response:
+        data = dict(data)
+        expect = data.pop("expect", None)
+        result = await submit(
+            self.services,
+            self.caller,
+            kind,
+            data,
+            key=key,
+            expect=expect,
+            traceparent=self.traceparent,
+        )
+        if result["status"] == "rejected":
+            raise Problem.of_result(result)
+        if result["status"] == "waiting":
+            return _accepted(result)
+        note_id = data.get("credit_note_id") or result["credit_note_id"]
+        try:
+            async with snapshot(self.services.pool) as connection:
+                note = await show(connection, note_id)
+        except UNREACHABLE:
+            # It is done, and an error would invite the caller to do it again.
+            return _accepted(result)
+        if kind != CREATE:
+            return ExactJson(note)
+        return ExactJson(note, 201, {"Location": f"/v1/credit-notes/{quote(note_id, safe='')}"})
+
+
+async def _command(request: Request, caller: Commander, services: WithServices) -> Command:
+    return Command(services, caller, await read_body(request), request.headers.get("traceparent"))
+
+
+Given = Annotated[Command, Depends(_command)]
+
+
+def described(
+    body: type[BaseModel],
+    status: int = 200,
+    answer: type[BaseModel] = shapes.CreditNote,
+    example: Body | None = None,
+) -> dict[str, Any]:
+    responses = {
+        status: {"model": answer, "description": "The note as it now stands."},
+        202: {"model": shapes.Result, "description": "Stored. Ask `url` for the result."},
+    }
+    return {"status_code": status, "responses": responses, "openapi_extra": takes(body, example)}
+
+
+def _previewed(body: type[BaseModel]) -> dict[str, Any]:
+    responses = {200: {"model": shapes.NotePreview, "description": "The note that it would make."}}
+    return {"responses": responses, "openapi_extra": takes(body)}
+
+
+@router.post(
+    "/invoices/{id:segment}/credit-notes",
+    **described(bodies.InvoiceNoteRequest, 201, example=_EXAMPLE),
+)
+async def credit_invoice(id: str, command: Given, key: RequiredKey) -> Response:
+    """Issue a note. With neither `lines` nor `total`, it credits all that is left."""
+    return await command.carry_out(CREATE, with_path(note_data(command.body), invoice_id=id), key)
+
+
+@router.post("/invoices/{id:segment}/credit-notes/preview", **_previewed(bodies.InvoiceNoteRequest))
+async def preview_invoice_credit(
+    id: str, request: Request, caller: Authenticated, services: WithServices
+) -> Response:
+    """The same figures as issuing would give. Nothing is stored, and read access is enough."""
+    caller.previewing()
+    data = with_path(note_data(await read_body(request)), invoice_id=id)
+    return await _preview(services, caller, data)
+
+
+@router.post("/credit-notes", **described(bodies.DraftRequest, 201))
+async def create_draft(command: Given, key: OptionalKey = None) -> Response:
+    """Save a draft, with an invoice or without. Its outcome is `hold` unless it names another."""
+    data = _draft_data(command.body)
+    if data["draft"] is False and not key:
+        raise Problem(422, "invalid_request", "Idempotency-Key: is required when draft is false")
+    return await command.carry_out(CREATE, data, key)
+
+
+@router.post("/credit-notes/preview", **_previewed(bodies.DraftRequest))
+async def preview_draft(
+    request: Request, caller: Authenticated, services: WithServices
+) -> Response:
+    """What `POST /v1/credit-notes` would make. With `draft: false`, the caps are checked."""
+    caller.previewing()
+    return await _preview(services, caller, _draft_data(await read_body(request)))
+
+
+@router.patch("/credit-notes/{id:segment}", **described(bodies.EditRequest))
+async def edit_draft(id: str, command: Given, key: OptionalKey = None) -> Response:
+    """Replace the fields that the body gives."""
+    data = with_path(note_data(command.body), credit_note_id=id)
+    return await command.carry_out("credit_note.edit", data, key)
+
+
+def _add_step(path: str, kind: str, body: type[BaseModel], name: str, description: str) -> None:
+    async def step(id: str, command: Given, key: OptionalKey = None) -> Response:
+        return await command.carry_out(kind, with_path(command.body, credit_note_id=id), key)
+
+    route = f"/credit-notes/{{id:segment}}/{path}"
+    router.post(route, name=name, description=description, **described(body))(step)
+
+
+_add_step(
+    "issue",
+    "credit_note.issue",
+    bodies.IssueRequest,
+    "issue_draft",
+    "Check the caps, compute the tax, number the draft and carry out its outcome.",
+)
+_add_step(
+    "apply",
+    "credit_note.apply",
+    bodies.ApplyRequest,
+    "apply_credit",
+    "Spend remaining credit on an invoice: `amount`, or as much as fits.",
+)
+_add_step(
+    "void",
+    "credit_note.void",
+    bodies.VoidRequest,
+    "void_note",
+    "Cancel a draft, or cancel what is unspent of an issued note with a debit note.",
+)
+_add_step(
+    "pay-out",
+    "credit_note.pay_out",
+    bodies.PayOutRequest,
+    "pay_out_credit",
+    "Refund remaining credit to the payments of the note's invoice.",
+)
+_add_step(
+    "resolve-refund",
+    "refund.resolve",
+    bodies.ResolveRequest,
+    "resolve_refund",
+    "Settle the note's failed refunds.",
+)
+
+
+@router.post("/refunds/{id:segment}/record", **described(bodies.RecordRequest))
+async def record_refund(id: str, command: Given, key: OptionalKey = None) -> Response:
+    """Record what the provider shows for a refund whose outcome is unknown."""
+    return await command.carry_out("refund.record", with_path(command.body, refund_id=id), key)
+
+
+def _draft_data(body: Body) -> Body:
+    data = {"draft": True} | note_data(body)
+    # A debit note has no outcome.
+    if data.get("outcome") is None and not data.get("reverses"):
+        return data | {"outcome": "hold"}
+    return data
+
+
+async def _preview(services: Services, caller: Caller, data: Body) -> Response:
+    data = {name: value for name, value in data.items() if name != "expect"}
+    result = await preview_as(services, caller, CREATE, data)
+    if result["status"] == "waiting":
+        raise Problem(409, result["code"], result["detail"])
+    if result["status"] == "rejected":
+        raise Problem.of_result(result)
+    note = next(x for x in result["credit_notes"] if x["id"] == result["credit_note_id"])
+    return ExactJson(note | {name: result[name] for name in ("preview", "effect", "invoice")})
+
+
+def _accepted(result: View) -> Response:
+    url = url_of(result)
+    return ExactJson(result | {"url": url}, 202, {"Location": url, "Retry-After": "1"})

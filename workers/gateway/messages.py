@@ -1,0 +1,155 @@
+"""Whole messages over HTTP, for producers without Redis, and their results."""
+
+import asyncio
+import codecs
+from dataclasses import replace
+from decimal import Decimal
+from typing import Annotated
+
+import msgspec
+from fastapi import APIRouter, Query, Request, Response
+
+from ...adapters.postgres import queries
+from ...adapters.postgres.inbox import Checked, message_key
+from ...domain import jsontext
+from ...domain.admission import Sender, is_operator_command
+from ...domain.envelope import DEFAULT_SOURCE
+from ...domain.incoming import Incoming
+from ...domain.messages.fields import Id
+from ...domain.refusals import Refused
+from ...domain.replies import bare_result
+from ...domain.traces import read_traceparent
+from ...domain.views import View
+from ..preview import preview
+from ..services import Services
+from . import shapes
+from .access import Authenticated, WithServices
+from .callers import PUBLISH, WRITE, Caller
+from .problems import ExactJson, Problem
+from .specs import MOST_MESSAGES, TAKES_MESSAGES
+from .submitting import results_within, store, url_of
+
+router = APIRouter(prefix="/v1", tags=["Messages"])
+_ANSWER = shapes.Result | shapes.Results
+
+
+@router.post(
+    "/messages",
+    status_code=202,
+    responses={
+        202: {"model": _ANSWER, "description": "Stored. An array gets `results`, in its order."},
+        200: {"model": _ANSWER, "description": "With `wait`: every result is final."},
+    },
+    openapi_extra=TAKES_MESSAGES,
+)
+async def publish_messages(
+    request: Request,
+    caller: Authenticated,
+    services: WithServices,
+    wait: Annotated[bool, Query(description="Wait a few seconds for the results.")] = False,
+) -> Response:
+    """Store one message, or an array in its order. `(source, id)` is the idempotency key."""
+    caller.require(PUBLISH, WRITE)
+    settings = services.settings
+    sender = (
+        caller.publishing(settings) if PUBLISH in caller.grants else caller.commanding(settings)
+    )
+    body = await request.body()
+    items = _items(body)
+    trace = read_traceparent(request.headers.get("traceparent"))
+    # Checking megabytes takes long enough to hold up other requests.
+    messages = await asyncio.to_thread(
+        lambda: [_checked(raw, caller, sender, trace) for raw in items or [body]]
+    )
+    results = await _send(services, messages, sender, settings.http_wait_seconds if wait else 0)
+    status = 200 if wait and all(x["status"] != "waiting" for x in results) else 202
+    if items:
+        return ExactJson({"results": results}, status)
+    (result,) = results
+    if messages[0].envelope.refusal or result["code"] == "idempotency_conflict":
+        raise Problem.of_result(result)
+    return ExactJson(result, status, {} if "preview" in result else {"Location": url_of(result)})
+
+
+@router.get("/messages/{id:segment}", response_model=shapes.Result)
+async def get_result(
+    id: str,
+    caller: Authenticated,
+    services: WithServices,
+    source: Annotated[
+        Id | None,
+        Query(description="Default: that of your own commands, then those that you publish under."),
+    ] = None,
+) -> Response:
+    """The result of one of your messages, or of a command by its `Idempotency-Key`."""
+    sender = caller.sender()
+    usual = [caller.own_source, DEFAULT_SOURCE, *sorted(caller.sources)]
+    sources = [name for name in ([source] if source else usual) if sender.may_use(name)]
+    async with services.pool.acquire() as connection:
+        for name in sources:
+            if result := await queries.find_result(connection, message_key(name, id)):
+                return ExactJson(_with_url(result))
+    # The same whether it does not exist or is another's.
+    raise Problem.not_found("message", id)
+
+
+def _items(body: bytes) -> list[bytes] | None:
+    """An array's messages, unread, so that a fault in one leaves the others be."""
+    text = body.removeprefix(codecs.BOM_UTF8).lstrip()
+    if not text.startswith(b"["):
+        return None
+    try:
+        items = msgspec.json.decode(text, type=list[msgspec.Raw])
+    except (ValueError, RecursionError) as error:
+        # This names the line and column where it can.
+        jsontext.check_storable(jsontext.read_untrusted(body))
+        raise Refused("invalid_message", f"the array cannot be read: {error}") from None
+    if not items:
+        raise Refused("invalid_message", "the array holds no message")
+    if len(items) > MOST_MESSAGES:
+        raise Problem(413, "too_large", f"an array may hold {MOST_MESSAGES:,} messages")
+    return [bytes(item) for item in items]
+
+
+def _checked(raw: bytes, caller: Caller, sender: Sender, trace: str | None) -> Checked:
+    message = Checked.of(Incoming(raw), sender)
+    if PUBLISH not in caller.grants and is_operator_command(message.envelope.type):
+        # An operator's keys are their own. Facts are left as they are: under another source, one
+        # that upstream has also sent would be carried out twice.
+        event = jsontext.reread(raw)
+        if event.get("source") is None:
+            raw = jsontext.dumps(event | {"source": caller.own_source}).encode()
+            message = Checked.of(Incoming(raw), sender)
+    if trace and not message.envelope.traceparent:
+        return replace(message, envelope=replace(message.envelope, traceparent=trace))
+    return message
+
+
+async def _send(
+    services: Services, messages: list[Checked], sender: Sender, wait_seconds: Decimal | int
+) -> list[View]:
+    # Even a refusal is published, so one under another's source is answered and not stored.
+    kept = {
+        index: message
+        for index, message in enumerate(messages)
+        if sender.may_use(message.envelope.source) and not message.envelope.preview
+    }
+    results: dict[int, View] = {}
+    if stored := list(kept.values()):
+        positions = await store(services, stored, sender)
+        found = await results_within(services, stored, positions, float(wait_seconds))
+        results = dict(zip(kept, map(_with_url, found), strict=True))
+    for index, message in enumerate(messages):
+        if message.envelope.preview:
+            results[index] = await preview(services, message, sender)
+        elif index not in kept:
+            results[index] = bare_result(message.envelope, None, message.envelope.refusal)
+    return [results[index] for index in range(len(messages))]
+
+
+def _with_url(result: View) -> View:
+    return (
+        result | {"url": url_of(result)}
+        if result["status"] == "waiting" and result["id"]
+        else result
+    )
