@@ -243,6 +243,9 @@ def test_a_bad_message_in_an_array_leaves_the_others_be(api):
     assert problem(api.post("/v1/messages", json=changed)) == (409, "idempotency_conflict")
     assert problem(api.post("/v1/messages", json={"id": "x"})) == (422, "invalid_message")
     assert problem(api.post("/v1/messages", json=[{}] * 1001)) == (413, "too_large")
+    assert made(api.post("/v1/messages", content=" [ ] "), 202) == {"results": []}
+    for broken in ("[", "[{},]", "[{} {}]", "[{}] x", "[] x", "[" * 100_000):
+        assert problem(api.post("/v1/messages", content=broken)) == (422, "invalid_message")
 
 
 def test_a_feed_reader_misses_no_event_while_lanes_commit_out_of_order(api):

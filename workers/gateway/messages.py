@@ -1,12 +1,12 @@
 """Whole messages over HTTP, for producers without Redis, and their results."""
 
 import asyncio
-import codecs
+import json
+import re
 from dataclasses import replace
 from decimal import Decimal
 from typing import Annotated
 
-import msgspec
 from fastapi import APIRouter, Query, Request, Response
 
 from ...adapters.postgres import queries
@@ -31,6 +31,10 @@ from .submitting import results_within, store, url_of
 
 router = APIRouter(prefix="/v1", tags=["Messages"])
 _ANSWER = shapes.Result | shapes.Results
+_OPENING = re.compile(r"\s*\[\s*(\]\s*\Z)?")
+_AFTER_ITEM = re.compile(r"\s*(,\s*|\]\s*\Z)")
+# Only finds where each message ends.
+_LENIENT = json.JSONDecoder(parse_int=str, parse_float=str, strict=False)
 
 
 @router.post(
@@ -55,15 +59,17 @@ async def publish_messages(
         caller.publishing(settings) if PUBLISH in caller.grants else caller.commanding(settings)
     )
     body = await request.body()
-    items = _items(body)
     trace = read_traceparent(request.headers.get("traceparent"))
     # Checking megabytes takes long enough to hold up other requests.
+    items = await asyncio.to_thread(_items, body)
     messages = await asyncio.to_thread(
-        lambda: [_checked(raw, caller, sender, trace) for raw in items or [body]]
+        lambda: [
+            _checked(raw, caller, sender, trace) for raw in ([body] if items is None else items)
+        ]
     )
     results = await _send(services, messages, sender, settings.http_wait_seconds if wait else 0)
     status = 200 if wait and all(x["status"] != "waiting" for x in results) else 202
-    if items:
+    if items is not None:
         return ExactJson({"results": results}, status)
     (result,) = results
     if messages[0].envelope.refusal or result["code"] == "idempotency_conflict":
@@ -94,21 +100,24 @@ async def get_result(
 
 
 def _items(body: bytes) -> list[bytes] | None:
-    """An array's messages, unread, so that a fault in one leaves the others be."""
-    text = body.removeprefix(codecs.BOM_UTF8).lstrip()
-    if not text.startswith(b"["):
+    """An array's messages, unchecked, so that a fault in one leaves the others be."""
+    text = body.decode("utf-8-sig", "surrogateescape")
+    if not (step := _OPENING.match(text)):
         return None
+    items: list[bytes] = []
     try:
-        items = msgspec.json.decode(text, type=list[msgspec.Raw])
-    except (ValueError, RecursionError) as error:
-        # This names the line and column where it can.
-        jsontext.check_storable(jsontext.read_untrusted(body))
-        raise Refused("invalid_message", f"the array cannot be read: {error}") from None
-    if not items:
-        raise Refused("invalid_message", "the array holds no message")
-    if len(items) > MOST_MESSAGES:
-        raise Problem(413, "too_large", f"an array may hold {MOST_MESSAGES:,} messages")
-    return [bytes(item) for item in items]
+        while not step[0].strip().endswith("]"):
+            if len(items) == MOST_MESSAGES:
+                raise Problem(413, "too_large", f"an array may hold {MOST_MESSAGES:,} messages")
+            _, end = _LENIENT.raw_decode(text, step.end())
+            items.append(text[step.end() : end].encode("utf-8", "surrogateescape"))
+            if not (step := _AFTER_ITEM.match(text, end)):
+                raise json.JSONDecodeError("Expecting ',' or a final ']'", text, end)
+    except json.JSONDecodeError as error:
+        raise Refused("invalid_message", f"not an array of messages: {error}") from None
+    except RecursionError:
+        raise Refused("invalid_message", "the array is nested too deeply") from None
+    return items
 
 
 def _checked(raw: bytes, caller: Caller, sender: Sender, trace: str | None) -> Checked:

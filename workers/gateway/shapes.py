@@ -148,8 +148,11 @@ class Step(Requester):
     at: Time
 
 
-class ListedNote(NoteContent):
+class NoteWithComment(NoteContent):
     comment: str | None
+
+
+class ListedNote(NoteWithComment):
     requested_by: Requester | None = Field(description="Who issued it, or last saved the draft.")
 
 
@@ -218,8 +221,7 @@ class Invoice(InvoiceSummary):
     payments: list[Payment]
 
 
-class NotePreview(NoteContent):
-    comment: str | None
+class NotePreview(NoteWithComment):
     preview: Literal[True]
     effect: str = Field(description="Send it as `expect` to get this note or none.")
     invoice: InvoiceSummary | None = Field(description="As it would then stand.")
@@ -243,7 +245,7 @@ class Result(Shape):
     url: str | None = Field(None, description="Over HTTP, while it waits: where to ask again.")
     preview: bool = False
     effect: str | None = None
-    credit_notes: list[NoteContent] | None = Field(None, description="Only on a preview.")
+    credit_notes: list[NoteWithComment] | None = Field(None, description="Only on a preview.")
 
 
 class Results(Shape):

@@ -43,6 +43,10 @@ def _ref(name: str) -> Json:
     return {"$ref": _SCHEMAS + name}
 
 
+def _problem_ref(status: str) -> Json:
+    return {"$ref": f"#/components/responses/Problem{status}"}
+
+
 def _request_body(schema: Json, required: bool, example: Json | None) -> Json:
     content = {"schema": schema} | ({"example": example} if example else {})
     return {"requestBody": {"required": required, "content": {"application/json": content}}}
@@ -55,12 +59,12 @@ def takes(model: type[BaseModel], example: Json | None = None) -> Json:
     return _request_body(_ref(model.__name__), required, example)
 
 
-_ARRAY = {"type": "array", "items": _ref("Message"), "minItems": 1, "maxItems": MOST_MESSAGES}
+_ARRAY = {"type": "array", "items": _ref("Message"), "maxItems": MOST_MESSAGES}
 TAKES_MESSAGES = _request_body(
     {"oneOf": [_ref("Message"), _ARRAY]},
     required=True,
     example={
-        "id": "m1",
+        "id": "finalize-1",
         "type": "invoice.finalized",
         "data": {
             "id": "inv_1",
@@ -100,6 +104,8 @@ def openapi(app: FastAPI) -> Json:
         for method, operation in operations.items():
             if path.startswith("/v1/") or "security" in operation:
                 _add_problems(operation, changes=method != "get")
+            elif "422" in operation["responses"]:
+                operation["responses"]["422"] = _problem_ref("422")
     return document
 
 
@@ -159,7 +165,7 @@ def _add_problems(operation: Json, *, changes: bool) -> None:
     if "security" not in operation:
         statuses -= {"401", "403", "409"}
     responses = operation["responses"]
-    responses |= {x: {"$ref": f"#/components/responses/Problem{x}"} for x in statuses}
+    responses |= {status: _problem_ref(status) for status in statuses}
     operation["responses"] = dict(sorted(responses.items()))
 
 
