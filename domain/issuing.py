@@ -20,6 +20,7 @@ from .requested_lines import plain_line
 from .tax import Tax, by_tax
 
 _ANY_PAYMENT = Pick()
+_NOT_INHERITED = ("metadata", "letterhead")
 
 
 def claim_note_id(work: Work, chosen: str | None) -> str:
@@ -45,7 +46,7 @@ def blank_note(
     work: Work, note_id: str, request: MakesNote, reason: str, about: Invoice | Note
 ) -> Note:
     note = standalone_note(work, note_id, request, reason, about.entity, about.currency)
-    kept = {name: value for name, value in about.details.items() if name != "metadata"}
+    kept = {name: value for name, value in about.details.items() if name not in _NOT_INHERITED}
     if isinstance(about, Invoice):
         kept["invoice_issued_at"] = about.issued_at.isoformat()
     return note.but(
@@ -65,6 +66,7 @@ def standalone_note(
     customer = request.customer if isinstance(request, m.CreateNote) else None
     details: dict[str, Any] = {
         "seller": work.policy.seller(entity),
+        "letterhead": work.policy.entity(entity).letterhead,
         "customer": customer.model_dump(exclude_none=True) if customer else None,
         "metadata": request.metadata,
     }

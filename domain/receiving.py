@@ -92,6 +92,7 @@ def _check_repeat(before: Payment, data: m.InvoicePayment, amount: int, currency
 
 
 def dispute_payment(work: Work, data: m.PaymentDisputed) -> None:
+    assert data.payment_id
     found = work.invoice_of_payment(data.payment_id)
     if found is None:
         key = keys.payment(data.payment_id)
