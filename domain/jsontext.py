@@ -37,7 +37,10 @@ def loads(text: str | bytes) -> Any:
 
 def reread(raw: bytes) -> Any:
     """Read what `read_untrusted` has passed, which may have a byte-order mark or be UTF-16."""
-    return json.loads(raw, parse_float=Decimal)
+    try:
+        return _decoder.decode(raw)
+    except (msgspec.DecodeError, UnicodeDecodeError):
+        return json.loads(raw, parse_float=Decimal)
 
 
 def storable(text: str) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from decimal import Decimal
 from fractions import Fraction
+from functools import lru_cache
 
 from iso4217 import Currency
 
@@ -36,6 +37,7 @@ def within_limit(minor: int, currency: str, field: str) -> int:
     return minor
 
 
+@lru_cache(maxsize=4096, typed=True)
 def to_major(minor: int, currency: str) -> str:
     digits = DIGITS[currency]
     if not digits:

@@ -3,6 +3,7 @@
 from datetime import UTC, datetime
 from decimal import Decimal
 from fractions import Fraction
+from functools import lru_cache
 from typing import Any
 
 from .invoices import Invoice, Line, Period
@@ -14,6 +15,7 @@ from .tax import Amounts, Tax
 View = dict[str, Any]
 
 
+@lru_cache(maxsize=256)
 def time_view(moment: datetime | None) -> str | None:
     if moment is None:
         return None
