@@ -3,7 +3,7 @@
 Amounts here have the invoice's sign, whatever the note's kind. `views` signs them for output.
 """
 
-from datetime import datetime
+from datetime import UTC, datetime
 from fractions import Fraction
 from typing import Any
 
@@ -12,6 +12,7 @@ from .records import Record
 from .tax import Amounts, Tax
 
 PARTS = ("applied_to_invoice", "refund", "credit_balance", "hold", "out_of_band")
+_NOT_YET = datetime.max.replace(tzinfo=UTC)
 
 
 class NoteLine(Record, frozen=True, kw_only=True, omit_defaults=True):
@@ -161,10 +162,10 @@ class Note(Record, frozen=True, kw_only=True):
     def has_open_refund(self) -> bool:
         return any(refund.owed or refund.status == "pending" for refund in self.refunds)
 
-    def age_order(self) -> tuple[bool, datetime, int, int]:
-        """Sorts oldest first, with notes that are still to be stamped last."""
-        issued_at = self.issued_at or self.created_at
-        return self.issued_at is None, issued_at, self.position, self.sequential_id or 0
+    def age_order(self) -> tuple[datetime, int, int, str]:
+        """Sorts by issue. Notes still to be stamped go last, and stay in the order given."""
+        number = self.number or ""
+        return self.issued_at or _NOT_YET, self.position, len(number), number
 
     def spending(self, amount: int, how: str) -> "Note":
         """Move `amount` of what remains to the field `how`, held credit first."""

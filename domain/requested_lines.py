@@ -13,6 +13,7 @@ from .notes import NoteLine
 from .pricing import Pricing, not_a_credit, nothing_to_credit, price_gross
 from .refusals import Refused, invalid
 from .tax import Amounts, Tax, Taxable, charge
+from .views import quantity_view
 
 
 def price_against(invoice: Invoice, request: m.CreateNote) -> Pricing:
@@ -141,9 +142,9 @@ def _take_quantity(
     state, left, whole = pricing.state(line), pricing.left(line), abs(line.quantity)
     before = state.quantity or Fraction(0)
     if before + abs(quantity) > whole or (line.charged and not left):
-        units = whole - before if left else 0
-        detail = f"a quantity of {abs(quantity)} is more than the {units} left of line {line.id!r}"
-        raise Refused("exceeds_line", detail)
+        units = whole - before if left else Fraction(0)
+        detail = f"a quantity of {quantity_view(abs(quantity))} is more than the"
+        raise Refused("exceeds_line", f"{detail} {quantity_view(units)} left of line {line.id!r}")
     net_so_far = half_up(line.charged.net * (before + abs(quantity)) / whole)
     net = clamp(net_so_far - state.measured, left.net)
     amounts = pricing.next_net(line, net)

@@ -58,6 +58,9 @@ def _voidable(work: Work, note: Note) -> int:
     _require_no_open_refund(note)
     if note.refund or note.paid_out or note.out_of_band:
         raise refused("money has left on it; reverse it with a debit note")
+    if note.remaining > note.total - note.reversed:
+        # A refund that failed after it was reversed has left credit which no debit note can take.
+        raise refused("part of its credit stands against a debit note; apply that part first")
     amount = note.remaining
     if invoice and invoice.status == "open":
         amount += max(0, note.applied_to_invoice - (note.reversed - note.taken_back))
@@ -141,6 +144,7 @@ def _issue_debit(work: Work, debit: Note, original: Note, amount: int) -> Note:
     if original.invoice_id and not original.is_overpayment:
         states = _restored(work.invoice(original.invoice_id).line_states, original, after)
         debit = move_line_states(work, debit, states, -amount)
+    debit = debit.but(details=debit.details | {"taken_back": taken_back})
     debit = record_issue(work, debit, -taken_back)
     legs = {journal.CUSTOMER_CREDIT: taken_back, journal.RECEIVABLE: amount - taken_back}
     post_note(work, debit, legs, is_overpayment=original.is_overpayment)
