@@ -1,0 +1,165 @@
+"""What must hold of the books after any message. Each sum is made afresh from the documents."""
+
+from collections import Counter
+from fractions import Fraction
+
+from creditnotes.domain.money import DIGITS, half_up
+
+
+def never_over_credited(model):
+    for invoice in model.books.invoices.values():
+        notes = _sales_notes(model, invoice)
+        assert 0 <= sum(_sign(note) * note.total for note in notes) == invoice.credited
+        assert invoice.credited <= invoice.total
+        for line in invoice.lines:
+            credited = _credited(notes, line)
+            assert credited == invoice.state_of(line).credited
+            charged = (line.charged.net, *line.charged.taxes)
+            for part, whole in zip((credited.net, *credited.taxes), charged, strict=True):
+                assert min(0, whole) <= part <= max(0, whole), f"{line.id} of {invoice.id}"
+
+
+def full_credit_nets_every_line_and_tax_to_zero(model):
+    for invoice in model.books.invoices.values():
+        if invoice.total and invoice.credited == invoice.total:
+            notes = _sales_notes(model, invoice)
+            for line in invoice.lines:
+                assert _credited(notes, line) == line.charged, f"{line.id} of {invoice.id}"
+            if invoice.tax_currency:
+                scale = Fraction(10) ** (DIGITS[invoice.tax_currency] - DIGITS[invoice.currency])
+                tax = (invoice.total - invoice.subtotal) * Fraction(invoice.exchange_rate) * scale
+                stated = sum(_sign(x) * row.in_tax_currency for x in notes for row in x.taxes)
+                assert stated == half_up(tax)
+
+
+def notes_add_up(model):
+    for note in _issued(model):
+        assert note.total == sum(line.amounts.gross for line in note.lines) > 0
+        assert note.total - note.subtotal == sum(row.amount for row in note.taxes)
+        parts = (note.applied_to_invoice, note.refund, note.credit_balance, note.hold)
+        assert sum(parts) + note.out_of_band == (note.total if note.kind == "credit" else 0)
+        assert min(*parts, note.out_of_band, note.paid_out) >= 0
+        assert 0 <= note.held <= note.remaining
+        assert not (note.voided and note.remaining), "credit is stranded on a void note"
+        debits = [x.total for x in _issued(model) if x.reverses == note.id]
+        assert sum(debits) == note.reversed <= note.total
+        if not note.imported:
+            assert note.applied == sum(x.amount for x in note.applications)
+
+
+def journal_balances_and_agrees_with_the_books(model):
+    receivable = Counter()
+    for entry in model.journal:
+        assert sum(entry.amounts) == 0, entry
+        legs = dict(zip(entry.accounts, entry.amounts, strict=True))
+        receivable[entry.invoice_id] += legs.get("receivable", 0)
+    invoices, notes = list(model.books.invoices.values()), _issued(model)
+    assert receivable[None] == 0
+    for invoice in invoices:
+        assert receivable[invoice.id] == invoice.balance, invoice.id
+        assert not (invoice.replaced_by and invoice.balance)
+    payments = [payment for invoice in invoices for payment in invoice.payments]
+    refunds = [refund for note in notes for refund in note.refunds]
+    outside = [r for p in payments for r in p.outside_refunds if r.status == "succeeded"]
+    sales = [x for x in notes if not (x.imported or _returns_overpayment(model, x))]
+    expected = {
+        "customer_credit": -sum(note.remaining for note in notes),
+        "refunds_payable": -sum(r.amount if r.status == "pending" else r.owed for r in refunds),
+        "unlinked_refunds": sum(refund.unlinked for refund in outside),
+        "cash": sum(payment.received for payment in payments)
+        - _amount(refunds, "service", "succeeded")
+        - sum(refund.amount for refund in outside)
+        + _amount(refunds, "import", "failed"),
+        "revenue": -sum(invoice.subtotal for invoice in invoices),
+        "sales_returns": sum(_sign(note) * note.subtotal for note in sales),
+        "tax_payable": sum(_sign(note) * (note.total - note.subtotal) for note in sales)
+        - sum(invoice.total - invoice.subtotal for invoice in invoices),
+        "tax_withheld": sum(invoice.withheld for invoice in invoices),
+        "rebill_clearing": 0,
+    }
+    accounts = model.accounts()
+    assert {name: accounts.get(name, 0) for name in expected} == expected
+
+
+def refunds_never_pass_their_payment(model):
+    refunds = [refund for note in model.books.notes.values() for refund in note.refunds]
+    for invoice in model.books.invoices.values():
+        for payment in invoice.payments:
+            own = [refund for refund in refunds if refund.payment_id == payment.id]
+            sent = sum(r.amount for r in own if r.origin != "provider" and r.status != "failed")
+            outside = [r for r in payment.outside_refunds if r.status != "failed"]
+            linked = sum(r.amount for r in own if r.origin == "provider" and r.status != "failed")
+            assert sent <= payment.amount * (payment.status == "succeeded")
+            assert payment.refunded == sent + sum(refund.amount for refund in outside)
+            assert linked == sum(refund.amount - refund.unlinked for refund in outside)
+            assert payment.owed == sum(refund.owed for refund in own)
+
+
+def only_what_stays_paid_is_given_back(model):
+    """Judged as each message left the books, since a later dispute may take any money away."""
+    for decision in model.decisions:
+        position = decision.message.arrival.position
+        invoices = {invoice.id: invoice for invoice in decision.invoices}
+        payments = {p.id: p for invoice in decision.invoices for p in invoice.payments}
+        for note in decision.notes:
+            for refund in note.refunds:
+                if refund.provider_key and refund.position == position:
+                    payment = payments[refund.payment_id]
+                    assert payment.provider != "manual"
+                    assert payment.refunded <= payment.received - payment.in_dispute
+            is_new = note.position == position and note.is_issued and note.kind == "credit"
+            # A linked refund had left before the note was issued.
+            linked = sum(r.amount for r in note.refunds if r.origin == "provider")
+            given = note.refund - linked + note.credit_balance + note.out_of_band
+            if is_new and note.invoice_id and given > 0:
+                invoice = invoices[note.invoice_id]
+                invoice = invoices[invoice.replaced_by or invoice.id]
+                assert invoice.returnable + note.hold >= 0
+
+
+def numbers_have_no_gap(model):
+    for kind, prefix in (("credit", "CN"), ("debit", "DN")):
+        numbers = [x.number for x in _issued(model) if x.kind == kind and not x.imported]
+        assert sorted(numbers) == [f"{prefix}-2026-{n + 1:06}" for n in range(len(numbers))]
+
+
+INVARIANTS = [
+    never_over_credited,
+    full_credit_nets_every_line_and_tax_to_zero,
+    notes_add_up,
+    journal_balances_and_agrees_with_the_books,
+    refunds_never_pass_their_payment,
+    only_what_stays_paid_is_given_back,
+    numbers_have_no_gap,
+]
+
+
+def _issued(model):
+    return [note for note in model.books.notes.values() if note.is_issued]
+
+
+def _sign(note):
+    return 1 if note.kind == "credit" else -1
+
+
+def _returns_overpayment(model, note):
+    return model.books.notes[note.reverses or note.id].reason == "overpayment"
+
+
+def _sales_notes(model, invoice):
+    notes = [note for note in _issued(model) if note.invoice_id == invoice.id]
+    return [note for note in notes if not _returns_overpayment(model, note)]
+
+
+def _credited(notes, line):
+    total = line.charged.zeroed()
+    for note in notes:
+        for taken in note.lines:
+            if taken.invoice_line_id == line.id:
+                assert taken.taxes == line.taxes
+                total = total + taken.amounts if note.kind == "credit" else total - taken.amounts
+    return total
+
+
+def _amount(refunds, origin, status):
+    return sum(r.amount for r in refunds if (r.origin, r.status) == (origin, status))

@@ -1,0 +1,162 @@
+"""The domain's decisions with all of the books in memory, and the inbox's order of play."""
+
+from dataclasses import replace
+from datetime import UTC, datetime
+
+from creditnotes.adapters.postgres.inbox import message_key
+from creditnotes.domain import jsontext, keys
+from creditnotes.domain.books import Arrival, Books
+from creditnotes.domain.deciding import Message, decide_in_order
+from creditnotes.domain.envelope import read_envelope
+from creditnotes.domain.money import to_major
+from creditnotes.domain.numbering import Counter, assign_numbers, unnumbered
+from creditnotes.domain.policy import Policy
+from creditnotes.domain.refusals import MustWait, OtherCustomer
+from creditnotes.domain.replies import event_views, result_view
+from creditnotes.domain.views import invoice_view, note_view
+from tests.builders import message
+
+NOW = datetime(2026, 6, 15, 12, tzinfo=UTC)
+
+
+class Model:
+    def __init__(self, policy=None, *, first_position=1, **settings):
+        default = Policy("test", payout_providers=frozenset({"sandbox"}))
+        self.policy = replace(policy or default, **settings)
+        self.now = NOW
+        self.books = Books()
+        self.counters = {}
+        self.journal = []
+        self.events = []
+        self.results = {}
+        self.decisions = []
+        self._waiting = {}
+        self._position = first_position
+
+    def send(self, *messages, may_operate=True):
+        """Decide messages as one batch, then all that they wake. Returns the last one's result."""
+        queue = []
+        for sent in messages:
+            envelope = read_envelope(jsontext.dumps(sent).encode())
+            route = keys.route(envelope.data) if envelope.data else ""
+            key = str(message_key(envelope.source, envelope.id or ""))
+            customer = route if isinstance(route, str) else self._refund_owner(route[0])
+            arrival = Arrival(self._position, key, customer, self.now, may_operate)
+            queue.append(Message(arrival, envelope))
+            self._position += 1
+        self._work_off(queue)
+        return self.result(messages[-1])
+
+    def do(self, *messages):
+        """Send messages one at a time, each of which must be carried out."""
+        for sent in messages:
+            result = self.send(sent)
+            assert result["status"] == "done", result
+        return result
+
+    def refusal(self, sent, **options):
+        result = self.send(sent, **options)
+        assert result["status"] == "rejected", result
+        return result["code"]
+
+    def wait(self, sent):
+        result = self.send(sent)
+        assert result["status"] == "waiting", result
+        return result["code"]
+
+    def issue(self, sent):
+        """The note that a message makes or names."""
+        return self.note(self.do(sent)["credit_note_id"])
+
+    def answer(self, note_id, status, index=-1, **data):
+        """Play the provider for one of a note's refunds."""
+        return self.do(answer_for(self.books.notes[note_id].refunds[index], status, **data))
+
+    def pass_time(self, span):
+        self.now += span
+        expiring = [position for position, (_, wait) in self._waiting.items() if wait.expires]
+        self._work_off([self._waiting.pop(position)[0] for position in expiring])
+
+    def result(self, sent):
+        return self.results[sent["id"]]
+
+    def note(self, note_id="cn"):
+        return note_view(self.books.notes[note_id])
+
+    def notes(self):
+        return [note_view(note) for note in self.books.notes.values()]
+
+    def invoice(self, invoice_id="inv"):
+        return invoice_view(self.books.invoices[invoice_id], in_full=True)
+
+    def accounts(self):
+        """The journal's balances that are not zero, in minor units."""
+        totals = {}
+        for entry in self.journal:
+            for account, amount in zip(entry.accounts, entry.amounts, strict=True):
+                totals[account] = totals.get(account, 0) + amount
+        return {account: amount for account, amount in totals.items() if amount}
+
+    def _work_off(self, queue):
+        while queue:
+            queue.sort(key=lambda x: x.arrival.position)
+            self.books.holds.clear()
+            awaited = set()
+            for position, (waiter, wait) in sorted(self._waiting.items()):
+                awaited.add((waiter.arrival.customer_id, wait.key))
+                for key in wait.holds:
+                    self.books.holds[key][position] = wait.key
+            decisions = decide_in_order(self.books, self.policy, queue, self.now, awaited)
+            taken = {d.message.arrival.position for d in decisions}
+            queue = [x for x in queue if x.arrival.position not in taken]
+            for decision in decisions:
+                sent, verdict = decision.message, decision.verdict
+                if isinstance(verdict, OtherCustomer):
+                    arrival = replace(sent.arrival, customer_id=verdict.customer_id)
+                    queue.append(replace(sent, arrival=arrival))
+                elif isinstance(verdict, MustWait):
+                    self._waiting[sent.arrival.position] = sent, verdict
+            self._commit([d for d in decisions if not isinstance(d.verdict, OtherCustomer)])
+            arrived = {key for decision in decisions for key in decision.arrived}
+            for position, (waiter, wait) in list(self._waiting.items()):
+                if wait.key in arrived:
+                    del self._waiting[position]
+                    customer = waiter.arrival.customer_id or self._owner(wait.key, decisions)
+                    arrival = replace(waiter.arrival, customer_id=customer)
+                    queue.append(replace(waiter, arrival=arrival))
+
+    def _refund_owner(self, key):
+        """For any other key, a decision finds the owner and sends the message there."""
+        for note in self.books.notes.values():
+            if any(keys.refund(refund.id) == key for refund in note.refunds):
+                return note.customer_id
+        return ""
+
+    def _owner(self, key, decisions):
+        return next(d.message.arrival.customer_id for d in decisions if key in d.arrived)
+
+    def _commit(self, decisions):
+        wanted = unnumbered(decisions)
+        counters = [self.counters.get(x) or Counter(*x, None, None, None) for x in wanted]
+        stamps, moved = assign_numbers(
+            wanted, counters, self.policy, self.now, self.books.numbers_taken
+        )
+        self.counters |= {(counter.entity, counter.series): counter for counter in moved}
+        for decision in decisions:
+            self.books.add(map(stamps.invoice, decision.invoices), map(stamps.note, decision.notes))
+            self.journal += decision.entries
+            sequences = [len(self.events) + n + 1 for n in range(len(decision.events))]
+            self.events += event_views(decision, stamps, sequences)
+            self.results[decision.message.envelope.id] = result_view(decision, stamps)
+        self.decisions += decisions
+
+
+def answer_for(refund, status, **data):
+    fields = {
+        "provider": refund.provider,
+        "payment_reference": refund.payment_reference,
+        "refund_id": refund.id,
+        "provider_refund_id": refund.provider_refund_id or f"re_{refund.id}",
+        "amount": to_major(refund.amount, refund.currency),
+    }
+    return message("provider.refund_updated", status=status, **fields | data)
