@@ -30,7 +30,8 @@ async def notes_through(rig, receiver, count):
     issued = time.perf_counter() - started
     await eventually(lambda: len(receiver.events) >= wanted, 600)
     assert not receiver.unverified
-    return f"{count / issued:,.0f} notes/s, {2 * count / (time.perf_counter() - started):,.0f} deliveries/s"
+    delivered = time.perf_counter() - started
+    return f"{count / issued:,.0f} notes/s, {2 * count / delivered:,.0f} deliveries/s"
 
 
 async def pile_up(rig, name, count):
