@@ -100,7 +100,7 @@ async def numbers_taken(connection: Connection, numbers: Iterable[str]) -> set[t
 
 
 async def _invoices_paid(connection: Connection, needs: Needs) -> set[str]:
-    if not (needs.payment_ids or needs.references):
+    if not (needs.payment_ids or needs.references or needs.refund_ids):
         return set()
     rows = await connection.fetch(
         """
