@@ -8,7 +8,7 @@ from ...domain.messages.fields import Address, Party
 from ...domain.notes import NoteLine
 from ...domain.tax import Tax
 from .codes import country_code
-from .content import Document, address_of, unit_price
+from .content import Document, address_of
 from .eligibility import tax_in_tax_currency, vat_id
 from .text import one_line
 from .vat import category_code, is_vat, without_rounding
@@ -16,8 +16,11 @@ from .wording import Wording
 
 _LETTER_PAPER = {"US", "CA", "MX"}
 _POSTCODE_LAST = {"US", "CA", "GB", "IE", "AU", "NZ", "IN", "JP", "SG", "ZA"}
-# With more, the total is far away, so the head of the page repeats it.
-_LINES_ON_FIRST_PAGE = 10
+# With more, the total may be pages away, so the head of the page repeats it.
+_LINES_ON_FIRST_PAGE = 5
+# Typst needs over 100 kB for a row of a table, so a longer note gets a plain list.
+MAX_TABLE_ROWS = 1000
+_LONGEST_HEAD = 90
 _LIST_SEPARATOR = " · "
 
 
@@ -27,6 +30,7 @@ def lay_out(document: Document) -> dict[str, Any]:
     title = "credit_note" if note.invoice_id else "standalone_note"
     lines, rounding = without_rounding(note)
     country = country_code(address_of(document.buyer).country)
+    rows, is_listed = _lines(wording, lines), len(lines) > MAX_TABLE_ROWS
     total = (labels[f"total_{note.kind}"], wording.money(note.total))
     return {
         "language": wording.language,
@@ -36,10 +40,11 @@ def lay_out(document: Document) -> dict[str, Any]:
         "number": one_line(note.number),
         "stamp": labels[state] if state else "",
         "notice": labels[f"{state}_notice"] if state else "",
-        "issuer": document.seller.trading_name or document.seller.name or "",
+        "issuer": _short(document.seller.trading_name or document.seller.name or ""),
         "parties": _parties(wording),
         "facts": _facts(wording) + [total] * (len(lines) > _LINES_ON_FIRST_PAGE),
-        "lines": _lines(wording, lines),
+        "lines": [] if is_listed else rows,
+        "list": [_listed(number, row) for number, row in enumerate(rows, 1)] if is_listed else [],
         "sums": _sums(wording, rounding),
         "total": total,
         "converted": _converted(wording),
@@ -49,6 +54,11 @@ def lay_out(document: Document) -> dict[str, Any]:
         "footer": document.footer,
         "labels": {name: text for name, text in labels.items() if isinstance(text, str)},
     }
+
+
+def _short(name: str) -> str:
+    """For the head of each page. The seller's block has the whole name."""
+    return name if len(name) <= _LONGEST_HEAD else f"{name[:_LONGEST_HEAD]}…"
 
 
 def _state(document: Document) -> str | None:
@@ -129,7 +139,7 @@ def _lines(wording: Wording, lines: list[NoteLine]) -> list[dict[str, str]]:
     uses = Counter(descriptions)
     rows = []
     for line, description in zip(lines, descriptions, strict=True):
-        days, price = wording.document.days(line.period), unit_price(line, wording.currency)
+        days = wording.document.days(line.period)
         details = [
             one_line(line.product_id),
             wording.days(days) if days else "",
@@ -141,12 +151,18 @@ def _lines(wording: Wording, lines: list[NoteLine]) -> list[dict[str, str]]:
                 "description": description,
                 "detail": _LIST_SEPARATOR.join(filter(None, details)),
                 "quantity": wording.quantity(line),
-                "unit_price": "" if price is None else wording.price(price),
+                "unit_price": wording.price(line),
                 "tax": "\n".join(wording.percent(tax.rate) for tax in line.taxes),
                 "net": wording.money(line.amounts.net),
             }
         )
     return rows
+
+
+def _listed(number: int, row: dict[str, str]) -> tuple[str, str]:
+    units = " \xd7 ".join(filter(None, (row["quantity"], row["unit_price"])))
+    parts = (one_line(row["description"]), row["detail"], units, row["tax"].replace("\n", " + "))
+    return f"{number}. {_LIST_SEPARATOR.join(filter(None, parts))}", row["net"]
 
 
 def _sums(wording: Wording, rounding: int) -> list[tuple[str, str]]:

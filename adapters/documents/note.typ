@@ -24,6 +24,7 @@
 #let right-to-left = regex("^[^\p{L}]*[\p{Arabic}\p{Hebrew}]")
 #let own(given) = {
   if given.contains(right-to-left) { given = "\u{2067}" + given + "\u{2069}" }
+  if not given.contains(long-run) { return text(given) }
   let done = 0
   for run in given.matches(long-run) {
     text(given.slice(done, run.start))
@@ -136,7 +137,7 @@
 })
 // A unit is the sender's text, and must not crowd out the description.
 #let quantity(given) = if given.len() > 20 { block(width: 28mm, own(given)) } else { given }
-#table(
+#let line-table() = table(
   columns: (auto, 1fr) + (auto,) * figures.len(),
   align: (x, _) => if x > 1 { right } else { left },
   inset: (x: pad, y: 7pt),
@@ -152,6 +153,15 @@
     ..figures.map(name => if name == "quantity" { quantity(line.quantity) } else { line.at(name) }),
   )).flatten(),
 )
+#let line-list() = {
+  block(width: 100%, stroke: (bottom: 0.9pt + accent), inset: pad, {
+    caption(labels.description) + h(1fr) + caption(labels.net)
+  })
+  block(width: 100%, inset: pad, for rows in note.list.chunks(50) {
+    par(rows.map(((item, net)) => own(item) + h(1fr) + " " + net).join(linebreak()))
+  })
+}
+#if note.list == () { line-table() } else { line-list() }
 #v(4mm)
 
 #let pairs(rows, style: body => body) = grid(
@@ -172,7 +182,7 @@
 
 #let section(label, body) = {
   v(7mm, weak: true)
-  block(sticky: true, inset: (bottom: 7pt), caption(label))
+  block(sticky: true, inset: (x: pad, bottom: 7pt), caption(label))
   body
 }
 #if note.settlement != () {
@@ -181,8 +191,8 @@
   }))
 }
 #if note.tax_notes != () {
-  section(labels.tax_notes, for line in note.tax_notes { par(own(line)) })
+  section(labels.tax_notes, block(inset: (x: pad), for line in note.tax_notes { par(own(line)) }))
 }
 #if note.memo != "" {
-  section(labels.memo, par(note.memo.split("\n").map(own).join(linebreak())))
+  section(labels.memo, block(inset: (x: pad), note.memo.split("\n").map(own).join(linebreak())))
 }

@@ -22,8 +22,6 @@ REPLACEMENT = "\ufffd"
 MAX_LOGO_BYTES = 5 * 1024 * 1024
 _MISSING = re.compile(r'the text `"(.+?)"` could not be displayed')
 _ESCAPE = re.compile(r"\\u\{([0-9a-f]+)\}")
-# Tags let a screen reader follow the page, but double what a long table costs.
-_MAX_TAGGED_LINES = 1000
 
 
 def write_pdf(document: Document, shelf: FontShelf, e_invoice: bytes | None = None) -> bytes:
@@ -65,7 +63,8 @@ class _Job:
             font_paths=fonts,
             pdf_standards=["a-3b"] if archival else [],
             timestamp=self.moment.replace(microsecond=0),
-            pdf_tags=len(self.data["lines"]) <= _MAX_TAGGED_LINES,
+            # Tags let a screen reader follow the page, but cost too much on a very long one.
+            pdf_tags=not self.data["list"],
         )
         return pdf
 

@@ -4,7 +4,7 @@ import copy
 import re
 import tomllib
 from datetime import date
-from decimal import Decimal
+from decimal import Decimal, localcontext
 from fractions import Fraction
 from functools import cache, lru_cache
 from importlib import resources
@@ -20,11 +20,15 @@ from ...domain.money import DIGITS, to_major
 from ...domain.notes import NoteLine
 from ...domain.views import quantity_view
 from .codes import UNITS, country_code, unit_code
-from .content import PRICE_DECIMALS, Days, Document
+from .content import PRICE_DECIMALS, Days, Document, unit_price
 from .text import one_line, paragraph
 from .vat import is_rounding
 
 LANGUAGES = ("en", "de", "fr", "es")
+# Enough for the largest amount over the smallest quantity.
+_PRECISION = 80
+# Only the plural is wanted of a unit's name, and any large number gives it.
+_MANY = Decimal(100)
 _DURATIONS = {"DAY": "day", "WEE": "week", "MON": "month", "QAN": "quarter", "ANN": "year"}
 # A full-width yen sign would need an East Asian font on an otherwise Latin page, and the marks
 # of right-to-left locales would scramble a figure on a page that runs left to right.
@@ -66,11 +70,18 @@ class Wording:
         currency = currency or self.currency
         return self._in_currency(Decimal(to_major(minor, currency)), currency, DIGITS[currency])
 
-    def price(self, major: Fraction) -> str:
-        return self._in_currency(_decimal(major), self.currency, PRICE_DECIMALS)
+    def price(self, line: NoteLine) -> str:
+        if not line.quantity:
+            return ""
+        if (exact := unit_price(line, self.currency)) is not None:
+            return self._in_currency(_decimal(exact), self.currency, PRICE_DECIMALS)
+        near = Fraction(line.amounts.net, 10 ** DIGITS[self.currency]) / abs(line.quantity)
+        decimals = DIGITS[self.currency] if abs(near) >= 1 else PRICE_DECIMALS
+        return f"≈\xa0{self._in_currency(_decimal(near), self.currency, decimals)}"
 
     def number(self, number: Decimal) -> str:
-        text = format_decimal(number, locale=self.locale, decimal_quantization=False)
+        with localcontext(prec=_PRECISION):
+            text = format_decimal(number, locale=self.locale, decimal_quantization=False)
         return text.translate(_PLAIN)
 
     def percent(self, rate: str) -> str:
@@ -80,12 +91,12 @@ class Wording:
     def quantity(self, line: NoteLine) -> str:
         if not line.quantity:
             return ""
-        units, code = round(_decimal(abs(line.quantity)), PRICE_DECIMALS), unit_code(line.unit)
-        number = self.number(units.normalize())
+        units, code = _decimal(abs(line.quantity)), unit_code(line.unit)
+        number = self.number(units)
         if code in _DURATIONS:
             # The unit is in the labels' language, which may not be that of the figure.
             named = format_unit(
-                units.normalize(), f"duration-{_DURATIONS[code]}", locale=self.language
+                min(units, _MANY), f"duration-{_DURATIONS[code]}", locale=self.language
             )
             return f"{number} {named.split()[-1]}"
         return f"{number} {UNITS[code] if code else one_line(line.unit)}".strip()
@@ -94,7 +105,7 @@ class Wording:
         return format_date(day, "medium", self.locale).translate(_PLAIN)
 
     def days(self, days: Days) -> str:
-        return " \u2013 ".join(self.day(day) for day in dict.fromkeys(days))
+        return " \u2013 ".join(self.day(day).replace(" ", "\xa0") for day in dict.fromkeys(days))
 
     def country(self, given: str | None) -> str:
         return str(Locale(self.language).territories.get(country_code(given)) or given or "")
@@ -129,7 +140,8 @@ class Wording:
         # ISO 4217's digits, not Babel's: it would round an amount in IQD or RSD.
         standard = self.locale.currency_formats["standard"]
         pattern = _with_decimals(standard, DIGITS[currency], most_decimals)
-        text = pattern.apply(amount, self.locale, currency=currency, currency_digits=False)
+        with localcontext(prec=_PRECISION):
+            text = pattern.apply(amount, self.locale, currency=currency, currency_digits=False)
         return _LETTERS_AT_DIGITS.sub("\xa0", text.translate(_PLAIN))
 
 
