@@ -116,7 +116,13 @@ Number = Annotated[
     Decimal,
     PlainValidator(_decimal),
     PlainSerializer(plain),
-    WithJsonSchema({"type": ["string", "number"], "examples": ["26.80"]}),
+    WithJsonSchema(
+        {
+            "type": ["string", "number"],
+            "pattern": f"^{_USUAL_DECIMAL.pattern}$",
+            "examples": ["26.80"],
+        }
+    ),
 ]
 Unsigned = Annotated[Number, AfterValidator(_not_negative)]
 Positive = Annotated[Number, AfterValidator(_positive)]
