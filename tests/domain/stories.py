@@ -179,6 +179,8 @@ class Story:
             named,
             named | {"amount": self.money(-self.part(left.net))},
             named | {"gross_amount": self.money(-self.part(left.gross))},
+            # Beside a negative line, this reaches the invoice's total with lines still standing.
+            named | {"gross_amount": self.money(-invoice.left)},
             named | {"quantity": self.one("1", "1", "0.5", "2")},
             custom
             | {self.one("amount", "gross_amount"): self.money(-self.part(invoice.left // 2))},

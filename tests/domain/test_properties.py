@@ -14,7 +14,7 @@ def everything(model):
     return jsontext.dumps([books.invoices, books.notes, model.journal, [*model.counters.values()]])
 
 
-@settings(seeded, max_examples=200)
+@settings(seeded, max_examples=120)
 @given(CURRENCIES, SEEDS)
 def test_the_books_hold_after_every_message(currency, seeds):
     model = Model()

@@ -1,0 +1,40 @@
+"""docs/messages.md is complete, and its examples do what it says."""
+
+import json
+import re
+from pathlib import Path
+from unittest.mock import ANY
+
+from creditnotes.domain.messages import TYPES
+from creditnotes.domain.replies import EVENT_TYPES
+from tests.domain.model import NOW
+
+ROOT = Path(__file__).parents[2]
+PAGE = (ROOT / "docs" / "messages.md").read_text()
+
+
+def blocks(language):
+    return re.findall(rf"```{language}\n(.*?)```", PAGE, re.DOTALL)
+
+
+def open_ended(fields):
+    return {name: ANY if value == "…" else value for name, value in fields.items()}
+
+
+async def test_the_examples_run_and_give_the_shapes_shown(driver):
+    await driver.set_clock(NOW.isoformat())
+    results = {}
+    for text in "".join(blocks("json")).splitlines():
+        (result,) = await driver.send(text.encode())
+        assert result["status"] == "done", result
+        results[result["id"]] = result
+    note, invoice = (json.loads(text, object_hook=open_ended) for text in blocks("jsonc"))
+    assert (await driver.notes("cus_1"))[0] == note
+    assert results["m17"]["invoice"] == invoice
+
+
+def test_every_type_field_code_and_event_is_on_the_page():
+    source = "".join(path.read_text() for path in (ROOT / "domain").glob("*.py"))
+    codes = re.findall(r'(?:Refused|MustWait)\(\s*"(\w+)"', source)
+    fields = [name for model in TYPES.values() for name in model.model_fields]
+    assert {x for x in (*TYPES, *EVENT_TYPES, *codes, *fields) if f"`{x}`" not in PAGE} == set()
