@@ -21,9 +21,10 @@ def update_dispute(work: Work, data: m.PaymentDisputed) -> None:
     currency = work.invoice(payments[0].invoice_id).currency
     sizes = [payment.amount for payment in payments]
     amounts: list[Decimal | None] = [None] * len(payments)
-    # An amount in the bank's currency cannot be set against ours, so all is in dispute.
-    if data.amount is not None and data.currency in (None, currency) and any(sizes):
-        disputed = min(to_minor(data.amount, currency, "amount"), sum(sizes))
+    if data.amount is not None and (disputed := sum(sizes)):
+        # An amount in the bank's currency cannot be set against ours, so then all is in dispute.
+        if data.currency in (None, currency):
+            disputed = min(to_minor(data.amount, currency, "amount"), disputed)
         amounts = [Decimal(to_major(part, currency)) for part in spread(disputed, sizes)]
     for payment, amount in zip(payments, amounts, strict=True):
         if amount != 0:

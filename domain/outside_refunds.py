@@ -59,7 +59,7 @@ def forget_outside_refund(work: Work, payment: Payment, refund: OutsideRefund) -
 def _linked_refunds(work: Work, payment: Payment, refund_id: str) -> list[Refund]:
     return [
         refund
-        for note in work.loaded_notes()
+        for note in sorted(work.loaded_notes(), key=Note.age_order)
         for refund in note.refunds
         if (refund.origin, refund.payment_id) == ("provider", payment.id)
         and refund.provider_refund_id == refund_id

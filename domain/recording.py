@@ -14,7 +14,7 @@ from .refusals import Refused, invalid, not_yet_known
 def record_refund(work: Work, data: m.RecordRefund) -> None:
     if not work.arrival.may_operate:
         raise Refused("aal2_required", "refund.record is an operator command")
-    refunds = [refund for note in work.loaded_notes() for refund in note.refunds]
+    refunds = [refund for note in work.books.notes.values() for refund in note.refunds]
     refund = next((refund for refund in refunds if refund.id == data.refund_id), None)
     if refund is None:
         raise not_yet_known(keys.describe(keys.refund(data.refund_id)), keys.refund(data.refund_id))

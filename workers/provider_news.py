@@ -1,6 +1,6 @@
 """What a provider says becomes a message, so that only a lane's holder changes the books."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ..adapters.postgres.inbox import Checked
 from ..adapters.providers import ProviderRefund, RefundRequest
@@ -14,34 +14,47 @@ from .intake import accept
 if TYPE_CHECKING:
     from .services import Services
 
+REFUND_UPDATED = "provider.refund_updated"
+
 
 def provider_sender(provider: str) -> Sender:
     return Sender(PROVIDER_INLET, provider, speaks_for_providers=True)
 
 
-def refund_news(provider: str, request: RefundRequest, refund: ProviderRefund | str) -> Checked:
-    """`refund` is the provider's refund, or its reason for making none."""
-    data = {
-        "provider": provider,
-        "payment_reference": request.payment_reference,
-        "refund_id": request.refund_id,
-        "amount": to_major(request.amount_minor, request.currency),
-        "status": "failed",
-    }
-    reason = refund if isinstance(refund, str) else refund.failure_reason
-    if isinstance(refund, ProviderRefund):
-        amount = to_major(refund.amount_minor, request.currency)
-        data |= {"provider_refund_id": refund.id, "amount": amount, "status": refund.status}
-    if reason:
-        data["failure_reason"] = jsontext.storable(reason)[:MAX_TEXT_LENGTH]
+def news(provider: str, kind: str, fields: dict[str, Any], stage: int = 0) -> Checked:
+    """The same news has the same id, whether it comes as a reply, a callback or a look-up."""
+    data = {name: x for name, x in fields.items() if x is not None} | {"provider": provider}
+    if "failure_reason" in data:
+        data["failure_reason"] = jsontext.storable(str(data["failure_reason"]))[:MAX_TEXT_LENGTH]
+    about = data.get("refund_id") or kind
     event = {
-        # The same news has the same id, whether it comes as a reply or a callback.
-        "id": f"{request.refund_id}:{data['status']}:{jsontext.fingerprint(data)}",
+        "id": f"{about}:{data['status']}:{jsontext.fingerprint([data, stage])}",
         "source": INTERNAL_SOURCE,
-        "type": "provider.refund_updated",
+        "type": kind,
         "data": data,
     }
     return Checked.of(Incoming(jsontext.dumps(event).encode()), provider_sender(provider))
+
+
+def refund_fields(refund: ProviderRefund, payment_reference: str, currency: str) -> dict[str, Any]:
+    return {
+        "payment_reference": payment_reference,
+        "provider_refund_id": refund.id,
+        "amount": to_major(refund.amount_minor, currency),
+        "currency": currency,
+        "status": refund.status,
+        "failure_reason": refund.failure_reason,
+    }
+
+
+def refund_news(provider: str, request: RefundRequest, refund: ProviderRefund | str) -> Checked:
+    """`refund` is the provider's refund, or its reason for making none."""
+    fields: dict[str, Any] = {"refund_id": request.refund_id}
+    if isinstance(refund, str):
+        refund = ProviderRefund("", "failed", request.amount_minor, refund)
+        fields["provider_refund_id"] = None
+    fields = refund_fields(refund, request.payment_reference, request.currency) | fields
+    return news(provider, REFUND_UPDATED, fields)
 
 
 async def store_callback(

@@ -1,9 +1,145 @@
-"""Settling pending refunds whose callback never came."""
+"""Settling pending refunds whose callback never came. It only asks, and never sends a refund."""
 
 import asyncio
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+from datetime import timedelta
+from functools import partial
 
+import structlog
+
+from ..adapters.postgres import provider_accounts, refund_calls, refund_checks
+from ..adapters.postgres.inbox import Checked
+from ..adapters.postgres.refund_checks import Check
+from ..adapters.providers import BadSetup, CannotLookUp, ProviderError, RefundRequest
+from ..domain.views import View
+from . import tracing
+from .intake import accept
+from .provider_calls import Account, error_text
+from .provider_news import REFUND_UPDATED, news, provider_sender, refund_fields, refund_news
 from .services import Services
+
+log = structlog.get_logger()
+_LONGEST_SLEEP_SECONDS = 60
+_BATCH = 200
+
+Question = Callable[[], Awaitable[None]]
 
 
 async def reconcile_forever(services: Services) -> None:
-    await asyncio.Event().wait()
+    async with services.pool.acquire() as connection:
+        # This worker may have been started with better settings than the last.
+        await provider_accounts.try_now_what_settings_may_mend(connection)
+        await refund_calls.sort_into_accounts(connection, services.accounts, again=True)
+    seconds = services.settings.reconcile_seconds
+    while True:
+        await Reconciliation(services).check_accepted(timedelta(seconds=seconds))
+        async with services.pool.acquire() as connection:
+            await provider_accounts.forget_idle_pauses(connection)
+        await asyncio.sleep(min(seconds, _LONGEST_SLEEP_SECONDS))
+
+
+@dataclass
+class Reconciliation:
+    services: Services
+    # What the provider showed of each refund: a status, `not_found`, or `unchecked` and why.
+    findings: list[View] = field(default_factory=list)
+    # The inbox positions of the news that was stored.
+    positions: list[int] = field(default_factory=list)
+    # Accounts that failed in this round, which are not asked again in it.
+    _failed: dict[str, ProviderError] = field(default_factory=dict)
+
+    async def check_accepted(self, interval: timedelta | None = None) -> None:
+        """With no `interval`, all of them."""
+        pool = self.services.pool
+        async with pool.acquire() as connection:
+            await refund_checks.follow_the_books(connection, self.services.policy.wait_limit)
+            begun_at = await connection.fetchval("SELECT clock_timestamp()")
+        while True:
+            async with pool.acquire() as connection:
+                checks = await refund_checks.take_due(connection, interval, begun_at, _BATCH)
+            if checks is None:
+                return
+            await _by_provider([(x.provider, partial(self._check, x)) for x in checks])
+
+    async def look_up_unknown(self) -> None:
+        """Workers do this too, but each refund only as its own next try comes."""
+        async with self.services.pool.acquire() as connection:
+            unknown = await refund_calls.in_doubt(connection)
+        await _by_provider([(name, partial(self._look_up, name, x)) for name, x in unknown])
+
+    async def _check(self, check: Check) -> None:
+        refund, error = check.refund, None
+        refund_id = refund.request.refund_id if refund.request else None
+        try:
+            found = await self._account(check.provider, check.entity).fetch(refund)
+            if found.status != "pending":
+                fields = refund_fields(found, refund.payment_reference, refund.currency)
+                fields["refund_id"] = refund_id
+                await self._store(check.provider, news(check.provider, REFUND_UPDATED, fields))
+            self._found(check.provider, refund_id, refund.id, found.status)
+        except ProviderError as failure:
+            error = self._note_failure(check.provider, check.entity, failure)
+            self._found(check.provider, refund_id, refund.id, "unchecked", error)
+        overdue = timedelta(hours=self.services.settings.refund_overdue_hours)
+        async with self.services.pool.acquire() as connection:
+            await refund_checks.note_outcome(connection, check, error, overdue)
+
+    async def _look_up(self, provider: str, request: RefundRequest) -> None:
+        try:
+            if found := await self._account(provider, request.entity).look_up(request):
+                await self._store(provider, refund_news(provider, request, found))
+                self._found(provider, request.refund_id, found.id, found.status)
+            else:
+                self._found(provider, request.refund_id, None, "not_found")
+        except ProviderError as failure:
+            error = self._note_failure(provider, request.entity, failure)
+            self._found(provider, request.refund_id, None, "unchecked", error)
+
+    def _account(self, provider: str, entity: str) -> Account:
+        name = self.services.account_name(provider, entity)
+        if name in self._failed:
+            raise self._failed[name].with_traceback(None)
+        if name not in self.services.accounts:
+            raise BadSetup(f"the provider {provider!r} is not configured")
+        return self.services.accounts[name]
+
+    def _note_failure(self, provider: str, entity: str, error: ProviderError) -> str:
+        name = self.services.account_name(provider, entity)
+        if error.cause and name not in self._failed:
+            self._failed[name] = error
+            log.warning("could not reconcile", account=name, error=error_text(error))
+        return error_text(error)
+
+    async def _store(self, provider: str, message: Checked) -> None:
+        if refusal := message.envelope.refusal:
+            raise CannotLookUp(f"the provider's answer is unusable: {refusal.detail}")
+        async with self.services.pool.acquire() as connection:
+            traced = await tracing.following_refunds(connection, [message])
+        stored = await accept(self.services, traced, provider_sender(provider))
+        self.positions += stored.positions
+
+    def _found(
+        self,
+        provider: str,
+        refund_id: str | None,
+        provider_refund_id: str | None,
+        status: str,
+        error: str | None = None,
+    ) -> None:
+        names = {"refund_id": refund_id, "provider_refund_id": provider_refund_id}
+        self.findings.append(names | {"provider": provider, "status": status, "error": error})
+
+
+async def _by_provider(questions: list[tuple[str, Question]]) -> None:
+    """Providers side by side, each asked one thing at a time, which leaves turns for refunds."""
+
+    async def ask_all(provider: str) -> None:
+        for name, question in questions:
+            if name == provider:
+                await question()
+
+    asked = (ask_all(provider) for provider in {name for name, _ in questions})
+    for outcome in await asyncio.gather(*asked, return_exceptions=True):
+        if outcome:
+            raise outcome

@@ -1,7 +1,7 @@
 """Wiring: the connections and providers that one event loop works with."""
 
 import asyncio
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Collection
 from contextlib import asynccontextmanager
 from functools import partial
 
@@ -9,12 +9,13 @@ import redis
 import structlog
 
 from ..adapters.postgres.database import Pool, open_pool
-from ..adapters.providers import Provider
 from ..adapters.providers.sandbox import Sandbox
 from ..adapters.redis import streams
 from ..adapters.redis.broker import WakeBroker
 from ..domain.payments import SANDBOX
 from .logs import describe
+from .provider_accounts import configured_providers, provider_name
+from .provider_calls import Account
 from .provider_news import store_callback
 from .roles import ACTORS_AT_ONCE, ISSUE_ACTOR, PUBLISH_ACTOR, QUEUE_OF, REFUND_ACTOR
 from .servers import Site
@@ -30,17 +31,25 @@ class Services:
         self.pool = pool
         self.broker = broker
         self.redis = streams.connect(site.redis_url)
-        self.providers: dict[str, Provider] = {}
+        providers = configured_providers(self.settings)
         if not self.settings.production:
-            self.providers[SANDBOX] = Sandbox(pool, partial(store_callback, self, SANDBOX))
-        able = frozenset(name for name, p in self.providers.items() if p.pays_other_methods)
+            providers[SANDBOX] = Sandbox(pool, partial(store_callback, self, SANDBOX))
+        seconds = self.settings.provider_timeout_seconds
+        self.accounts = {name: Account(name, p, pool, seconds) for name, p in providers.items()}
+        able = frozenset(
+            provider_name(name) for name, p in providers.items() if p.pays_other_methods
+        )
         self.policy = self.settings.policy(site.deployment, able)
 
+    def account_name(self, provider: str, entity: str) -> str:
+        own = f"{provider}:{entity}"
+        return own if own in self.accounts else provider
+
     async def wake(
-        self, *, lanes: Iterable[int] = (), refunds: bool = False, events: bool = False
+        self, *, lanes: Collection[int] = (), refunds: bool = False, events: bool = False
     ) -> None:
         """Wake actors for work that is committed. If this fails, the sweeper does it later."""
-        wakes: list[tuple[str, tuple[int, ...]]] = [(ISSUE_ACTOR, (lane,)) for lane in lanes]
+        wakes: list[tuple[str, tuple[int, ...]]] = [(ISSUE_ACTOR, (0,))] * bool(lanes)
         wakes += [(REFUND_ACTOR, ())] * refunds + [(PUBLISH_ACTOR, ())] * events
         if not wakes:
             return
@@ -61,6 +70,8 @@ async def open_services(site: Site) -> AsyncIterator[Services]:
     try:
         yield services
     finally:
+        closing = (account.provider.aclose() for account in services.accounts.values())
+        await asyncio.gather(*closing, return_exceptions=True)
         await services.redis.aclose()
         broker.close()
         try:

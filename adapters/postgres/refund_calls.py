@@ -1,77 +1,150 @@
-"""The durable schedule of calls to providers, and the record of each attempt."""
+"""The durable schedule of calls to providers, and the record of each attempt.
 
+Statements that touch many calls skip locked ones, so that they never deadlock with a lane.
+"""
+
+from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import timedelta
+from typing import NamedTuple
 
+from ..providers import RefundRequest
 from .database import Connection
 
-LEASE = timedelta(seconds=25)
+# Renewed while its worker lives, so this is how long a dead or frozen one holds a refund up.
+LEASE = timedelta(seconds=15)
+
+# `RefundRequest`'s fields, from refunds joined with notes.
+REQUEST_COLUMNS = """refunds.id, provider_key, refunds.payment_reference, amount, refunds.currency,
+    entity, number, reason, CASE WHEN to_other_method THEN payment_method_id END"""
+
+# Given the names of the accounts that entities have of their own, as $1.
+_ACCOUNT = """(
+    SELECT CASE WHEN provider || ':' || entity = ANY($1) THEN provider || ':' || entity
+        ELSE provider END
+    FROM refunds JOIN notes ON notes.id = note_id WHERE refunds.id = refund_id)"""
 
 
 @dataclass(frozen=True, slots=True)
 class Call:
     """A leased refund. `lease` rises each time it is taken, which fences the earlier holder out."""
 
-    refund_id: str
     lease: int
     provider: str
-    key: str
-    payment_reference: str
-    other_method_id: str | None
-    amount: int
-    currency: str
-    entity: str
     note_id: str
-    note_number: str
-    reason: str
+    age: timedelta
+    traceparent: str | None
+    request: RefundRequest
+
+    @property
+    def refund_id(self) -> str:
+        return self.request.refund_id
 
 
-async def lease_due(connection: Connection, limit: int) -> list[Call]:
+class Doubt(NamedTuple):
+    """How long ago the first and last requests went out that may have been carried out."""
+
+    first: timedelta
+    last: timedelta
+
+
+async def sort_into_accounts(
+    connection: Connection, accounts: Collection[str], *, again: bool = False
+) -> None:
+    """Give new calls their account; with `again`, also those that other settings had sorted."""
+    unsorted = f"account IS DISTINCT FROM {_ACCOUNT}" if again else "account IS NULL"
+    await connection.execute(
+        f"""
+        UPDATE refund_calls SET account = {_ACCOUNT} WHERE refund_id = ANY(ARRAY(
+            SELECT refund_id FROM refund_calls WHERE {unsorted} FOR UPDATE SKIP LOCKED))
+        """,
+        list(accounts),
+    )
+
+
+async def accounts_due(connection: Connection) -> list[str]:
     rows = await connection.fetch(
         """
+        WITH RECURSIVE earliest AS (
+            (SELECT account, due_at FROM refund_calls ORDER BY account, due_at LIMIT 1)
+            UNION ALL
+            SELECT next.* FROM earliest, LATERAL (
+                SELECT account, due_at FROM refund_calls WHERE account > earliest.account
+                ORDER BY account, due_at LIMIT 1
+            ) AS next
+        )
+        SELECT account FROM earliest WHERE due_at <= now() AND account IS NOT NULL
+        """
+    )
+    return [row["account"] for row in rows]
+
+
+async def lease_due(connection: Connection, limit: int, account: str | None = None) -> list[Call]:
+    rows = await connection.fetch(
+        f"""
         WITH leased AS (
             UPDATE refund_calls SET due_at = now() + $2, lease = lease + 1, leased = true
             WHERE refund_id = ANY(ARRAY(
-                SELECT refund_id FROM refund_calls WHERE due_at <= now()
+                SELECT refund_id FROM refund_calls
+                WHERE due_at <= now() AND {"account = $3" if account else "$3::text IS NULL"}
                 ORDER BY due_at LIMIT $1 FOR UPDATE SKIP LOCKED))
             RETURNING refund_id, lease
         )
-        SELECT refund_id, lease, provider, provider_key, payment_reference,
-            CASE WHEN to_other_method THEN payment_method_id END, amount, refunds.currency,
-            entity, note_id, number, reason
+        SELECT lease, provider, note_id, now() - refunds.created_at,
+            (SELECT traceparent FROM inbox WHERE position = refunds.position), {REQUEST_COLUMNS}
         FROM leased JOIN refunds ON refunds.id = refund_id JOIN notes ON notes.id = note_id
         ORDER BY refunds.position, refunds.ordinal
         """,
         limit,
         LEASE,
+        account,
     )
-    return [Call(*row) for row in rows]
+    return [Call(row[0], row[1], row[2], row[3], row[4], RefundRequest(*row[5:])) for row in rows]
 
 
 async def any_due(connection: Connection) -> bool:
     return bool(await connection.fetchval("SELECT min(due_at) <= now() FROM refund_calls"))
 
 
-async def in_doubt_for(connection: Connection, call: Call) -> timedelta | None:
-    """How long ago the first request went out that may have reached the provider unanswered."""
-    age: timedelta | None = await connection.fetchval(
+async def doubt(connection: Connection, call: Call) -> Doubt | None:
+    row = await connection.fetchrow(
         """
-        SELECT now() - min(started_at) FROM refund_attempts
-        WHERE refund_id = $1 AND (outcome IS NULL OR outcome = 'unknown')
+        SELECT now() - min(started_at), now() - max(started_at) FROM refund_attempts
+        WHERE refund_id = $1 AND (outcome IS NULL OR outcome = 'unknown') HAVING count(*) > 0
         """,
         call.refund_id,
     )
-    return age
+    return Doubt(*row) if row else None
+
+
+async def in_doubt(connection: Connection) -> list[tuple[str, RefundRequest]]:
+    """The provider and request of each refund that may have been made without our knowing."""
+    rows = await connection.fetch(
+        f"""
+        SELECT provider, {REQUEST_COLUMNS}
+        FROM refund_calls JOIN refunds ON refunds.id = refund_id JOIN notes ON notes.id = note_id
+        WHERE flagged_at IS NOT NULL OR EXISTS (
+            SELECT FROM refund_attempts WHERE refund_id = refunds.id
+                AND (outcome IS NULL OR outcome = 'unknown') OFFSET 0)
+        """
+    )
+    return [(row[0], RefundRequest(*row[1:])) for row in rows]
+
+
+_RENEW = """
+UPDATE refund_calls SET due_at = now() + $3 WHERE refund_id = $1 AND lease = $2 AND leased
+RETURNING refund_id"""
+
+
+async def renew(connection: Connection, call: Call) -> bool:
+    return bool(await connection.fetchval(_RENEW, call.refund_id, call.lease, LEASE))
 
 
 async def begin_attempt(connection: Connection, call: Call) -> int | None:
     """Record a request that is about to be sent, and renew the lease. None if it was lost."""
     attempt: int | None = await connection.fetchval(
-        """
-        WITH renewed AS (
-            UPDATE refund_calls SET due_at = now() + $3 WHERE refund_id = $1 AND lease = $2
-            RETURNING refund_id
-        )
+        f"""
+        WITH renewed AS ({_RENEW})
         INSERT INTO refund_attempts (refund_id) SELECT refund_id FROM renewed RETURNING id
         """,
         call.refund_id,
@@ -101,16 +174,25 @@ async def finish(connection: Connection, call: Call) -> bool:
 
 
 async def try_later(
-    connection: Connection, call: Call, delay: timedelta, error: str | None
+    connection: Connection,
+    call: Call,
+    account: str,
+    delay: timedelta,
+    error: str | None,
+    *,
+    flag: bool = False,
 ) -> None:
     await connection.execute(
         """
-        UPDATE refund_calls SET due_at = now() + $3, leased = false,
-            last_error = coalesce($4, last_error)
+        UPDATE refund_calls SET due_at = now() + $3, leased = false, account = $5,
+            last_error = coalesce($4, last_error),
+            flagged_at = coalesce(flagged_at, CASE WHEN $6 THEN now() END)
         WHERE refund_id = $1 AND lease = $2
         """,
         call.refund_id,
         call.lease,
         delay,
         error,
+        account,
+        flag,
     )

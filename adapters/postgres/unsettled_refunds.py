@@ -42,7 +42,7 @@ SELECT refund.*, call.due_at, coalesce(call.account, refund.provider) AS account
     CASE WHEN status = 'failed' THEN updated_at ELSE created_at END AS since
 FROM refunds AS refund
 LEFT JOIN refund_calls AS call ON call.refund_id = refund.id
-LEFT JOIN refund_checks AS checked USING (provider, provider_refund_id)
+LEFT JOIN refund_checks AS checked USING (provider, provider_refund_id, payment_reference)
 WHERE status = 'pending' OR owed > 0
 """
 

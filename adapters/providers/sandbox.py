@@ -1,7 +1,7 @@
 """A provider that moves no real money, and misbehaves as the payment's reference asks."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import replace
 from datetime import timedelta
 from typing import Any
@@ -9,12 +9,15 @@ from typing import Any
 from ...domain.money import to_major
 from ...domain.views import View
 from ..postgres.database import Connection, Lock, Pool, lock, transaction
-from . import Callback, OutcomeUnknown, ProviderRefund, RefundRequest, Unavailable
+from . import OutcomeUnknown, Provider, ProviderRefund, RefundRequest, Unavailable
 
 _FLAKY_FAILURES = 2
 
+# Stores what the sandbox says of its own accord about one of our refunds.
+Callback = Callable[[RefundRequest, ProviderRefund], Awaitable[None]]
 
-class Sandbox:
+
+class Sandbox(Provider):
     """Its record is in the database, so that every worker meets the same provider."""
 
     pays_other_methods = True

@@ -1,5 +1,233 @@
 """`refunds` and `reconcile`."""
 
+import asyncio
+import uuid
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import timedelta
+from enum import StrEnum
+from typing import Annotated
+
 import typer
 
+from ...adapters.postgres import reports, unsettled_refunds
+from ...adapters.postgres.database import Lock, snapshot, try_lock
+from ...domain import jsontext
+from ...domain.incoming import Incoming
+from ...domain.views import View
+from ..actors import running_worker
+from ..reconcile import Reconciliation
+from ..roles import INTAKE, ROLES
+from ..running import Run
+from ..servers import Site
+from ..services import Services
+from . import tables
+from .common import NOT_ALL_DONE, AsJson, Config, print_json, say, site_from, with_services
+
 app = typer.Typer()
+refunds = typer.Typer(help="List and settle refunds that are not over.", no_args_is_help=True)
+app.add_typer(refunds, name="refunds")
+
+_WAIT_SECONDS = 60
+_SOON = timedelta(seconds=1)
+_NEXT_STEPS = {
+    "flagged": "look at the provider, then: creditnotes refunds record REFUND --status ...",
+    "failed": "creditnotes refunds resolve NOTE retry|credit_balance|out_of_band",
+}
+State = StrEnum("State", unsettled_refunds.STATES)  # type: ignore[misc]
+Action = StrEnum("Action", ("retry", "credit_balance", "out_of_band"))
+Status = StrEnum("Status", ("succeeded", "failed", "pending"))
+
+
+@refunds.command("list")
+def list_unsettled(
+    states: Annotated[
+        list[State] | None, typer.Option("--state", help="Only these. May be repeated.")
+    ] = None,
+    limit: Annotated[int, typer.Option(min=1, max=10**6, help="The most to show.")] = 200,
+    as_json: AsJson = False,
+    config: Config = None,
+) -> None:
+    """Show failed and pending refunds, most urgent first, and accounts that are paused."""
+    chosen = [state for state in unsettled_refunds.STATES if not states or state in states]
+
+    async def read(services: Services) -> View:
+        async with snapshot(services.pool) as connection:
+            totals = await unsettled_refunds.totals(connection)
+            return {
+                "refunds": await unsettled_refunds.listed(connection, chosen, limit),
+                "count": sum(row["count"] for row in totals if row["state"] in chosen),
+                "paused_accounts": await unsettled_refunds.paused_accounts(connection),
+            }
+
+    with site_from(config) as site:
+        report = with_services(site, read)
+    if as_json:
+        print_json(report)
+    else:
+        _print_unsettled(report)
+
+
+@refunds.command()
+def resolve(
+    note_id: Annotated[str, typer.Argument(help="The credit note's id.", metavar="NOTE")],
+    action: Annotated[Action | None, typer.Argument(help="What to do with the money.")] = None,
+    named_action: Annotated[Action | None, typer.Option("--action", hidden=True)] = None,
+    as_json: AsJson = False,
+    config: Config = None,
+) -> None:
+    """Settle a note's failed refunds: send them again, keep them as credit, or mark them paid."""
+    if (action is None) == (named_action is None):
+        raise typer.BadParameter(f"give one of {', '.join(Action)}", param_hint="ACTION")
+    data = {"credit_note_id": note_id, "action": action or named_action}
+    _command("refund.resolve", data, "notes", note_id, as_json, config)
+
+
+@refunds.command()
+def record(
+    refund_id: Annotated[str, typer.Argument(help="As shown by `list`.", metavar="REFUND")],
+    status: Annotated[Status, typer.Option(help="`failed` also if it has no such refund.")],
+    provider_refund_id: Annotated[str | None, typer.Option(help="Its id there.")] = None,
+    amount: Annotated[str | None, typer.Option(help="Only if it paid another amount.")] = None,
+    failure_reason: Annotated[str | None, typer.Option(help="Shown on the refund.")] = None,
+    comment: Annotated[str | None, typer.Option(help="Kept with the command.")] = None,
+    as_json: AsJson = False,
+    config: Config = None,
+) -> None:
+    """Record what the provider shows of a refund whose outcome is unknown."""
+    data = {
+        "refund_id": refund_id,
+        "status": status,
+        "provider_refund_id": provider_refund_id,
+        "amount": amount,
+        "failure_reason": failure_reason,
+        "comment": comment,
+    }
+    _command("refund.record", data, "refunds", refund_id, as_json, config)
+
+
+@app.command()
+def reconcile(as_json: AsJson = False, config: Config = None) -> None:
+    """Ask providers about every pending or unknown refund, and record what they show."""
+
+    async def ask(services: Services) -> Reconciliation:
+        asking = Reconciliation(services)
+        await asking.check_accepted()
+        await asking.look_up_unknown()
+        return asking
+
+    with site_from(config) as site:
+        asked = with_services(site, ask)
+        _see_through(site, asked.positions)
+    counts = Counter(finding["status"] for finding in asked.findings)
+    if as_json:
+        print_json({"refunds": asked.findings, "counts": dict(counts)})
+    else:
+        names = ("refund_id", "provider", "provider_refund_id", "status", "error")
+        rows = ([finding[name] for name in names] for finding in asked.findings)
+        tables.print_table(
+            "At the provider", ("Refund", "Provider", "Its id", "Shows", "Why"), rows
+        )
+        summary = ", ".join(f"{count} {status}" for status, count in sorted(counts.items()))
+        tables.print_line(f"{summary or 'No refund is pending at a provider'}.")
+    if counts["unchecked"]:
+        raise typer.Exit(NOT_ALL_DONE)
+
+
+def _command(kind: str, data: View, table: str, name: str, as_json: bool, config: Config) -> None:
+    given = {field: value for field, value in data.items() if value is not None}
+    if not all(map(jsontext.is_storable, given.values())):
+        raise typer.BadParameter("an argument is not valid UTF-8")
+    event = {"id": str(uuid.uuid4()), "source": "cli", "type": kind, "data": given}
+
+    async def store(services: Services) -> list[int]:
+        # Otherwise a mistyped id would wait for days, as a message that came early does.
+        if not await services.pool.fetchval(f"SELECT true FROM {table} WHERE id = $1", name):
+            say(f"error: {name!r} is not the id of any of the {table}; see `refunds list`.")
+            raise typer.Exit(NOT_ALL_DONE)
+        running = Run(services, can_wait=False)
+        await running.send([Incoming(jsontext.dumps(event).encode())])
+        return [position for position in running.sent if isinstance(position, int)]
+
+    with site_from(config) as site:
+        [result] = _see_through(site, with_services(site, store))
+    if as_json:
+        print_json(result)
+    else:
+        words = (result["status"], result["code"], result["detail"])
+        tables.print_line(": ".join(filter(None, words)))
+    if result["status"] != "done":
+        raise typer.Exit(NOT_ALL_DONE)
+
+
+def _see_through(site: Site, positions: Sequence[int]) -> list[View]:
+    """The messages' results. Workers that are running decide them, with their own settings."""
+
+    async def has_workers(services: Services) -> bool:
+        async with services.pool.acquire() as connection:
+            return not await try_lock(connection, Lock.STREAM)
+
+    async def is_moving(services: Services) -> bool:
+        async with services.pool.acquire() as connection:
+            if others_work:
+                return bool(await reports.count_queued(connection, min(positions), max(positions)))
+            # Nobody else would send the refund that a retry starts.
+            return await reports.anything_due(connection, max(positions), _SOON)
+
+    async def results(services: Services) -> list[View]:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_WAIT_SECONDS):
+                while await is_moving(services):  # noqa: ASYNC110
+                    await asyncio.sleep(0.05)
+        async with services.pool.acquire() as connection:
+            found = await reports.results_at(connection, positions)
+        return [found[position][1] for position in positions]
+
+    if not positions:
+        return []
+    if others_work := with_services(site, has_workers):
+        return with_services(site, results)
+    with running_worker(site, [role for role in ROLES if role != INTAKE]):
+        return with_services(site, results)
+
+
+def _print_unsettled(report: View) -> None:
+    shown = report["refunds"]
+    tables.print_table(
+        "Refunds",
+        ("State", "Refund", "Note", "Payment", ">Amount", "Since", "Cause"),
+        (
+            (
+                *(x["state"], x["id"], x["credit_note_id"]),
+                *(f"{x['provider']} {x['payment_reference']}", f"{x['amount']} {x['currency']}"),
+                *(x["since"], x["cause"]),
+            )
+            for x in shown
+        ),
+    )
+    tables.print_table(
+        "Paused accounts",
+        ("Account", "Cause", "Since", "Next try", ">Waiting", "Detail"),
+        (
+            [
+                x[name]
+                for name in (
+                    "account",
+                    "cause",
+                    "paused_at",
+                    "next_try_at",
+                    "refunds_waiting",
+                    "detail",
+                )
+            ]
+            for x in report["paused_accounts"]
+        ),
+    )
+    if not shown:
+        tables.print_line("No refunds to show.")
+    if report["count"] > len(shown):
+        tables.print_line(f"{len(shown)} of {report['count']} are shown; see --limit.")
+    for state, step in _NEXT_STEPS.items():
+        if any(refund["state"] == state for refund in shown):
+            tables.print_line(f"{state}: {step}")

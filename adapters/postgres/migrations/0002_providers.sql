@@ -17,7 +17,8 @@ CREATE TABLE provider_pauses (
     paused_at timestamptz NOT NULL DEFAULT now(),
     failures integer NOT NULL DEFAULT 1,
     -- One refund is then sent, to see whether the account works again.
-    next_try_at timestamptz NOT NULL
+    next_try_at timestamptz NOT NULL,
+    trying_until timestamptz
 );
 
 -- The rate limit. Unlogged, so that taking a turn waits for no disk.
@@ -35,5 +36,17 @@ CREATE TABLE refund_checks (
     checked_at timestamptz,
     last_error text,
     flagged_at timestamptz,
-    PRIMARY KEY (provider, provider_refund_id)
+    PRIMARY KEY (provider, provider_refund_id, payment_reference)
+);
+
+-- The furthest that each dispute is known to have come, as callbacks arrive in any order.
+CREATE TABLE provider_disputes (
+    provider text NOT NULL,
+    id text NOT NULL,
+    payment_references text[] NOT NULL,
+    stage bigint NOT NULL,
+    status text NOT NULL,
+    amount numeric,
+    currency text,
+    PRIMARY KEY (provider, id)
 );

@@ -1,0 +1,152 @@
+"""Requests to a provider over HTTP, and what a failure of each kind proves."""
+
+import ipaddress
+import json
+import math
+import time
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from decimal import Decimal
+from email.utils import parsedate_to_datetime
+from functools import cached_property
+from typing import Any
+from urllib.parse import quote, urlsplit
+
+import httpx
+
+from .errors import (
+    BadCredentials,
+    BadSetup,
+    OutcomeUnknown,
+    ProviderError,
+    RateLimited,
+    Unavailable,
+)
+from .interface import Provider
+from .turns import take_turn
+
+_MAX_REPLY_BYTES = 4 * 1024 * 1024
+_CONNECT_SECONDS = 5
+_LONGEST_RETRY_AFTER_SECONDS = 24 * 3600
+# These are raised before the first byte of the request has left.
+_NOT_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout, httpx.ProxyError)
+
+
+@dataclass(frozen=True, slots=True)
+class Endpoint:
+    base_url: str
+    rate_limit: int
+    timeout_seconds: float
+
+
+@dataclass(frozen=True, slots=True)
+class Reply:
+    status: int
+    headers: Mapping[str, str]
+    # Empty unless it is a JSON object.
+    body: dict[str, Any]
+
+    @property
+    def ok(self) -> bool:
+        return 200 <= self.status < 300
+
+    @property
+    def retry_after(self) -> float | None:
+        value = self.headers.get("retry-after", "")
+        try:
+            seconds = float(value)
+        except ValueError:
+            try:
+                seconds = parsedate_to_datetime(value).timestamp() - time.time()
+            except (ValueError, OverflowError):
+                return None
+        return None if math.isnan(seconds) else min(max(seconds, 0), _LONGEST_RETRY_AFTER_SECONDS)
+
+
+class WebProvider(Provider):
+    takes_turns = True
+
+    def __init__(self, name: str, endpoint: Endpoint, secrets: Iterable[str]) -> None:
+        self.rate_limit = endpoint.rate_limit
+        self._name = name
+        self._endpoint = endpoint
+        self._secrets = set(secrets)
+
+    @cached_property
+    def _client(self) -> httpx.AsyncClient:
+        seconds = self._endpoint.timeout_seconds
+        return httpx.AsyncClient(
+            timeout=httpx.Timeout(seconds, connect=min(_CONNECT_SECONDS, seconds / 2)),
+            # Idle connections go before servers drop them, which would look like a lost reply.
+            limits=httpx.Limits(max_connections=None, keepalive_expiry=4),
+            headers={"User-Agent": "creditnotes", "Accept-Encoding": "identity"},
+            trust_env=not is_loopback(self._endpoint.base_url),
+        )
+
+    async def aclose(self) -> None:
+        if "_client" in self.__dict__:
+            await self._client.aclose()
+
+    async def _send(self, method: str, path: str, **parts: Any) -> Reply:
+        request = self._client.build_request(method, self._endpoint.base_url + path, **parts)
+        await take_turn()
+        try:
+            response = await self._client.send(request, stream=True)
+            try:
+                content = bytearray()
+                async for chunk in response.aiter_bytes():
+                    content += chunk
+                    if len(content) > _MAX_REPLY_BYTES:
+                        raise OutcomeUnknown(f"{self._name}'s reply is too long")
+            finally:
+                await response.aclose()
+        except _NOT_SENT as error:
+            raise Unavailable(self._said("cannot be reached", _described(error))) from None
+        except httpx.HTTPError as error:
+            raise OutcomeUnknown(self._said("did not reply", _described(error))) from None
+        return Reply(response.status_code, response.headers, json_object(bytes(content)))
+
+    def _said(self, what: str, *details: object) -> str:
+        text = ": ".join([f"{self._name} {what}", *(str(x) for x in details if x)])
+        for secret in self._secrets:
+            text = text.replace(secret, "***")
+        return text
+
+    def _answered(self, reply: Reply, *details: object) -> str:
+        return self._said(f"answered {reply.status}", *details)
+
+    def _fault(self, reply: Reply, *details: object) -> ProviderError:
+        """For a reply that is neither a refund nor the provider's own refusal of one."""
+        kind: type[ProviderError] = OutcomeUnknown
+        if reply.status == 429:
+            kind = RateLimited
+        elif reply.status in (401, 403, 407):
+            kind = BadCredentials
+        elif reply.status in (301, 307, 308, 404, 405):
+            kind, details = BadSetup, (*details, "check the base URL")
+        return kind(self._answered(reply, *details), retry_after=reply.retry_after)
+
+
+def json_object(content: bytes) -> dict[str, Any]:
+    try:
+        value = json.loads(content, parse_float=Decimal)
+    except (ValueError, ArithmeticError, RecursionError):
+        return {}
+    return value if isinstance(value, dict) else {}
+
+
+def segment(text: str) -> str:
+    """`text` as one step of a path, whatever it holds."""
+    return quote(text, safe="").replace(".", "%2E")
+
+
+def is_loopback(url: str) -> bool:
+    host = urlsplit(url).hostname or ""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def _described(error: Exception) -> str:
+    return f"{type(error).__name__} {error}".strip()

@@ -1,0 +1,139 @@
+"""Stripe on loopback. See `loopback` for its use."""
+
+import hashlib
+import hmac
+import json
+import time
+from urllib.parse import parse_qsl
+
+from tests.providers import specs
+from tests.providers.loopback import LoopbackProvider, Reply
+
+_CREATE = "/paths/~1v1~1refunds/post/requestBody/content/application~1x-www-form-urlencoded/schema"
+_ERRORS = {
+    401: ("invalid_request_error", None, "Invalid API Key provided: sk_test_****back"),
+    404: ("invalid_request_error", "resource_missing", "No such refund"),
+    422: ("invalid_request_error", "charge_already_refunded", "Charge has already been refunded."),
+    429: ("invalid_request_error", "rate_limit", "Too many requests"),
+}
+
+
+class StripeServer(LoopbackProvider):
+    name = "stripe"
+    key_header = "idempotency-key"
+    replays_500 = True
+    reference = "pi_1"
+
+    def __init__(self, api_key="sk_test_loopback", webhook_secret="whsec_loopback"):
+        super().__init__()
+        self.api_key, self.webhook_secret = api_key, webhook_secret
+        # A refund request names no currency: it is the payment's.
+        self.currency = "USD"
+
+    def settings(self):
+        return {
+            "stripe_api_key": self.api_key,
+            "stripe_base_url": self.url,
+            "stripe_webhook_secret": self.webhook_secret,
+        }
+
+    def route(self, request):
+        authorized = request.headers.get("authorization") == f"Bearer {self.api_key}"
+        if not (authorized and self.accepts_credentials):
+            return self.error(401)
+        assert request.headers["stripe-version"]
+        match request.method, request.path:
+            case "POST", ["v1", "refunds"]:
+                return self._create(request)
+            case "GET", ["v1", "refunds"]:
+                return self._list(request.query)
+            case "GET", ["v1", "refunds", name]:
+                refund = self.find(name)
+                return self.created(refund) if refund else self.error(404)
+        return Reply(404, {"error": {"type": "invalid_request_error", "message": "Unrecognized"}})
+
+    def _create(self, request):
+        assert request.headers["content-type"] == "application/x-www-form-urlencoded"
+        assert len(request.headers[self.key_header]) <= 255
+        form = dict(parse_qsl(request.body.decode()))
+        form["amount"] = int(form["amount"])
+        form["metadata"] = {"refund_id": form.pop("metadata[refund_id]")}
+        specs.check("stripe", _CREATE, form)
+        assert form["reason"] != "fraudulent", "it would block the card"
+        payment = _payment(form)
+        return self.create(
+            request, payment, form["amount"], self.currency, form["metadata"]["refund_id"]
+        )
+
+    def _list(self, query):
+        assert query.keys() <= {"payment_intent", "charge", "limit", "starting_after"}
+        limit, payment = int(query.get("limit", 10)), _payment(query)
+        assert limit <= 100
+        newest_first = [refund for refund in reversed(self.ledger) if refund.payment == payment]
+        if after := query.get("starting_after"):
+            newest_first = newest_first[newest_first.index(self.find(after)) + 1 :]
+        page = [self.view(refund) for refund in newest_first[:limit]]
+        return Reply(200, {"object": "list", "data": page, "has_more": len(newest_first) > limit})
+
+    def error(self, status):
+        kind, code, message = _ERRORS.get(status, ("api_error", None, "Something went wrong"))
+        headers = {"Stripe-Should-Retry": "false"} if status == 500 else {}
+        error = {"type": kind, "code": code, "message": message}
+        return Reply(400 if status == 422 else status, {"error": error}, headers)
+
+    def changed_request(self):
+        return Reply(400, {"error": {"type": "idempotency_error", "message": "Other parameters"}})
+
+    def created(self, refund):
+        return Reply(200, self.view(refund))
+
+    def view(self, refund):
+        view = _both_names(refund.payment) | {
+            "id": refund.id,
+            "object": "refund",
+            "amount": refund.amount,
+            "currency": refund.currency.lower(),
+            "created": 1_780_000_000,
+            "metadata": {"refund_id": refund.our_id} if refund.our_id else {},
+            "status": refund.status,
+        }
+        if refund.status == "failed":
+            view["failure_reason"] = "expired_or_canceled_card"
+        specs.check("stripe", "refund", view)
+        return view
+
+    def units(self, cents):
+        return cents
+
+    def callback(self, refund):
+        return self.event("refund.updated", self.view(refund))
+
+    def dispute_callback(self, payment, status, cents, created=1_780_000_000, **more):
+        dispute = _both_names(payment) | {
+            "id": "dp_1",
+            "object": "dispute",
+            "amount": cents,
+            "currency": "usd",
+            "status": {"open": "needs_response"}.get(status, status),
+            "is_charge_refundable": False,
+        }
+        return self.event("charge.dispute.updated", dispute | more, created)
+
+    def event(self, kind, record, created=1_780_000_000):
+        event = {"id": "evt_1", "object": "event", "type": kind, "data": {"object": record}}
+        event |= {"created": created, "livemode": False, "pending_webhooks": 1}
+        specs.check("stripe", "event", event)
+        body, now = json.dumps(event, indent=2).encode(), int(time.time())
+        signature = hmac.new(self.webhook_secret.encode(), b"%d.%s" % (now, body), hashlib.sha256)
+        return {"Stripe-Signature": f"t={now},v1={signature.hexdigest()}"}, body
+
+
+def _payment(fields):
+    assert not fields.get("charge", "").startswith("pi_")
+    assert not fields.get("payment_intent", "").startswith("ch_")
+    return fields.get("charge") or fields["payment_intent"]
+
+
+def _both_names(payment):
+    name = payment.removeprefix("pi_").removeprefix("ch_")
+    return {"payment_intent": f"pi_{name}", "charge": f"ch_{name}"}
