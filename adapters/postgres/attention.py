@@ -109,7 +109,7 @@ def _item(kind: Kind, row: Any) -> View:
 
 
 def _argument(text: str) -> str:
-    """An id that a user chose comes last in its command, where `--` can guard it."""
+    """No option follows an id that a user chose, so `--` can guard it."""
     return "-- " * text.startswith("-") + shlex.quote(text)
 
 

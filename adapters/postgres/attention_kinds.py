@@ -72,7 +72,7 @@ KINDS = (
             "WHERE status = 'failed' AND owed > 0",
         ),
         tuple(
-            f"creditnotes refunds resolve --action {action} {{credit_note_id}}"
+            f"creditnotes refunds resolve {{credit_note_id}} {action}"
             for action in ("retry", "credit_balance", "out_of_band")
         ),
     ),

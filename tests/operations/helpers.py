@@ -5,7 +5,14 @@ import socket
 from prometheus_client.parser import text_string_to_metric_families
 
 from creditnotes.adapters.postgres import dead_letters
+from creditnotes.adapters.postgres.database import own_connection
+from creditnotes.adapters.postgres.verify import verify
 from tests.builders import message
+
+
+async def faults(driver):
+    async with own_connection(driver.services.site.database_url, long_running=True) as connection:
+        return (await verify(connection, driver.services.policy)).faults
 
 
 async def park(driver, *messages):

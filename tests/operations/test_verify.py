@@ -5,10 +5,12 @@ import json
 import pytest
 
 from creditnotes.adapters.postgres.database import own_connection
-from creditnotes.adapters.postgres.verify import find_faults, verify
+from creditnotes.adapters.postgres.verify import find_faults
 from tests.builders import goodwill, invoice, message, refund
+from tests.domain.model import NOW, Model
+from tests.domain.stories import Story
 from tests.harness import worked_cases
-from tests.operations.helpers import outside_refund
+from tests.operations.helpers import faults, outside_refund
 
 TAXED = [{"id": name, "amount": "50.00", "taxes": [{"rate": "20"}]} for name in ("l1", "l2")]
 UNGUARDED = """
@@ -16,11 +18,6 @@ UNGUARDED = """
     ALTER TABLE journal DROP CONSTRAINT balanced;
     SET LOCAL session_replication_role = replica;
 """
-
-
-async def faults(driver, most=100):
-    async with own_connection(driver.services.site.database_url, long_running=True) as connection:
-        return (await verify(connection, driver.services.policy, most)).faults
 
 
 async def corrupt(driver, statement):
@@ -164,6 +161,17 @@ async def test_the_worked_cases_leave_sound_books_at_every_step(driver):
         assert await faults(driver) == []
         await driver.drain()
         assert await faults(driver) == []
+
+
+async def test_random_stories_leave_sound_books(driver):
+    await driver.set_clock(NOW.isoformat())
+    for n, currency in enumerate(("USD", "JPY", "KWD") * 2):
+        position = await driver.pool.fetchval("SELECT coalesce(max(position), 0) + 1 FROM inbox")
+        story = Story(Model(driver.services.policy, first_position=position), f"c{n}", currency)
+        await driver.store(*story.tell(range(n * 100, n * 100 + 90)))
+        await driver.issue()
+    assert await driver.pool.fetchval("SELECT count(DISTINCT kind) FROM journal") >= 10
+    assert await faults(driver) == []
 
 
 @pytest.mark.parametrize(

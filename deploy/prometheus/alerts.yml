@@ -1,0 +1,113 @@
+# Every process reports the whole deployment, so rules take the max of them and never the sum.
+# Put the address at which you keep the docs in front of each runbook_url.
+groups:
+  - name: creditnotes
+    rules:
+      - alert: CreditnotesNoMetrics
+        expr: absent(creditnotes_info)
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "No creditnotes process is being scraped."
+          runbook_url: docs/runbook.md#no-metrics
+
+      - alert: CreditnotesServerDown
+        expr: min by (namespace, server) (creditnotes_server_up) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "A process cannot reach {{ $labels.server }}."
+          runbook_url: docs/runbook.md#server-down
+
+      - alert: CreditnotesNoWorker
+        expr: max by (namespace, role) (creditnotes_workers) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "No live worker has the role {{ $labels.role }}."
+          runbook_url: docs/runbook.md#no-worker
+
+      - alert: CreditnotesStalledQueue
+        expr: max by (namespace, queue) (creditnotes_queue_stalled) == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The {{ $labels.queue }} queue is stalled."
+          runbook_url: docs/runbook.md#stalled-queue
+
+      - alert: CreditnotesDeadLetter
+        expr: max by (namespace) (creditnotes_attention_items{kind="dead_letter"}) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value }} dead letter(s) hold up their customers' messages."
+          runbook_url: docs/runbook.md#dead-letter
+
+      - alert: CreditnotesPausedProvider
+        expr: max by (namespace) (creditnotes_attention_items{kind="paused_provider"}) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Refunds are held up by a provider that is down or refuses us."
+          runbook_url: docs/runbook.md#paused-provider
+
+      - alert: CreditnotesFailedRefund
+        expr: max by (namespace) (creditnotes_attention_items{kind="failed_refund"}) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} refund(s) failed, and the customers are still owed."
+          runbook_url: docs/runbook.md#failed-refund
+
+      - alert: CreditnotesUnknownRefund
+        expr: max by (namespace) (creditnotes_attention_items{kind="unknown_refund"}) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} refund(s) may or may not have been paid."
+          runbook_url: docs/runbook.md#unknown-refund
+
+      - alert: CreditnotesDelayedRefund
+        expr: max by (namespace) (creditnotes_attention_items{kind="delayed_refund"}) > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} refund(s) are delayed."
+          runbook_url: docs/runbook.md#delayed-refund
+
+      - alert: CreditnotesUnlinkedRefund
+        expr: max by (namespace) (creditnotes_attention_items{kind="unlinked_refund"}) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} refund(s) made at a provider have no note."
+          runbook_url: docs/runbook.md#unlinked-refund
+
+      - alert: CreditnotesFailingEndpoint
+        expr: max by (namespace) (creditnotes_attention_items{kind="failing_endpoint"}) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} webhook endpoint(s) are not getting their events."
+          runbook_url: docs/runbook.md#failing-endpoint
+
+      - alert: CreditnotesWaitingMessage
+        expr: max by (namespace) (creditnotes_attention_items{kind="waiting_message"}) > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "Messages have been waiting for an hour without a break."
+          runbook_url: docs/runbook.md#waiting-message
+
+      - alert: CreditnotesRefusedMessage
+        expr: max by (namespace, code) (creditnotes_recent_refusals) >= 10
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} messages were refused with {{ $labels.code }} in five minutes."
+          runbook_url: docs/runbook.md#refused-message
+
+      - alert: CreditnotesOpenDispute
+        expr: max by (namespace) (creditnotes_attention_items{kind="open_dispute"}) > 0
+        labels: {severity: info}
+        annotations:
+          summary: "{{ $value }} payment(s) are in dispute."
+          runbook_url: docs/runbook.md#open-dispute
