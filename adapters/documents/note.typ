@@ -87,8 +87,9 @@
   align: (left + top, right + top),
   if note.logo != none {
     context {
-      let tall = image(note.logo, height: 16mm)
-      if measure(tall).width > 60mm { image(note.logo, width: 60mm) } else { tall }
+      let logo = read(note.logo, encoding: none)
+      let tall = image(logo, height: 16mm)
+      if measure(tall).width > 60mm { image(logo, width: 60mm) } else { tall }
     }
   } else {
     text(size: 14pt, weight: "bold", fill: accent, own(note.issuer))

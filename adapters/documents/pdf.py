@@ -50,9 +50,10 @@ class _Job:
         if e_invoice:
             self.files["e-invoice.xml"] = e_invoice
             self.data["attachment"] = f"{file_stem(note.number or note.id)}.xml"
-        if document.logo and (logo := _read_logo(document.logo)):
-            self.files["logo"] = logo
-            self.data["logo"] = "logo"
+        # Typst takes only text from memory, so it reads the logo from the logo's folder.
+        self.root: str | None = None
+        if document.logo and (logo := _find_logo(document.logo)):
+            self.root, self.data["logo"] = str(logo.parent), f"/{logo.name}"
 
     def compile(self, *, archival: bool) -> bytes:
         fonts = self.shelf.fonts(self.packages)
@@ -60,6 +61,7 @@ class _Job:
         files: Any = self.files | {"note.json": text.translate(self.replaced).encode()}
         pdf: bytes = typst.compile(
             files,
+            root=self.root,
             font_paths=fonts,
             pdf_standards=["a-3b"] if archival else [],
             timestamp=self.moment.replace(microsecond=0),
@@ -94,14 +96,14 @@ def _template() -> bytes:
     return (resources.files(__package__) / "note.typ").read_bytes()
 
 
-def _read_logo(path: str) -> bytes | None:
+def _find_logo(path: str) -> Path | None:
     try:
-        with Path(path).expanduser().open("rb") as file:
-            logo = file.read(MAX_LOGO_BYTES + 1)
+        logo = Path(path).expanduser().resolve()
+        size = logo.stat().st_size
     except (OSError, ValueError, RuntimeError) as error:
         log.warning("the logo cannot be read", path=path, error=str(error))
         return None
-    if not 0 < len(logo) <= MAX_LOGO_BYTES:
+    if not 0 < size <= MAX_LOGO_BYTES:
         log.warning("the logo is empty or too large", path=path, limit_bytes=MAX_LOGO_BYTES)
         return None
     return logo

@@ -5,6 +5,7 @@ from dataclasses import replace
 from decimal import Decimal
 
 import pytest
+import typst
 from babel.localedata import locale_identifiers
 from pypdf import PdfReader
 from structlog.testing import capture_logs
@@ -32,7 +33,8 @@ from tests.documents.desk import (
 )
 from tests.documents.random_notes import documents
 
-LOGO = '<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 9 1"><circle r="1"/></svg>'
+SVG = b'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 9 1"><circle r="1"/></svg>'
+PNG = typst.compile(b"#set page(width: 9pt, height: 3pt, fill: red)", format="png")
 
 
 def is_archival(pdf):
@@ -204,15 +206,25 @@ def test_without_fonts_or_network_a_missing_glyph_is_marked(monkeypatch, tmp_pat
 
 
 @pytest.mark.parametrize(
-    "content", [pytest.param(LOGO, id="svg"), "not an image", "<svg", "", None]
+    ("content", "usable"),
+    [
+        pytest.param(SVG, True, id="svg"),
+        pytest.param(PNG, True, id="png"),
+        pytest.param(PNG[:60], False, id="a png cut short"),
+        pytest.param(b"\xff\xd8\xff\x00", False, id="a broken jpeg"),
+        pytest.param(b"<svg", False, id="a broken svg"),
+        pytest.param(b"", False, id="empty"),
+        pytest.param(None, False, id="missing"),
+    ],
 )
-def test_a_logo_takes_the_place_of_the_name_unless_it_is_unusable(shown, tmp_path, content):
+def test_a_usable_logo_takes_the_place_of_the_name(shown, tmp_path, content, usable):
+    logo = tmp_path / "our lögo"
     if content is not None:
-        (tmp_path / "logo").write_text(content)
+        logo.write_bytes(content)
     with capture_logs() as logs:
-        text = shown(sold(), credit(), logo=str(tmp_path / "logo"))
-    assert text.count("Nordlicht Software GmbH") == (1 if content == LOGO else 2)
-    assert len(logs) == (content != LOGO)
+        text = shown(sold(), credit(), logo=str(logo))
+    assert text.count("Nordlicht Software GmbH") == (1 if usable else 2)
+    assert len(logs) == (not usable)
 
 
 def test_random_notes_all_give_an_archival_pdf(shelf):
