@@ -1,15 +1,23 @@
 """`demo`: a short story through the real queue and database."""
 
+import os
+import signal
+import sys
 from collections.abc import Iterator
-from typing import Any
+from typing import Annotated, Any
+
+import typer
 
 from ...domain import jsontext
 from ...domain.incoming import Incoming
+from ..actors import running_worker
 from ..logs import configure_logs
+from ..running import Run
 from ..servers import open_site
-from ..settings import Settings
+from ..services import Services
+from ..settings import CannotRun, Settings
 from . import tables
-from .common import AsJson, print_json, say
+from .common import AsJson, print_json, say, with_services
 from .messages import run_messages
 
 _APRIL = {"start": "2026-04-01T00:00:00Z", "end": "2026-05-01T00:00:00Z"}
@@ -152,8 +160,22 @@ def story_messages() -> Iterator[Incoming]:
         yield Incoming(jsontext.dumps(event).encode())
 
 
-def demo(as_json: AsJson = False) -> None:
+def demo(
+    as_json: AsJson = False,
+    serve: Annotated[
+        bool, typer.Option("--serve", help="Open the web console on the demo's data, until Ctrl-C.")
+    ] = False,
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, help="With --serve. Default: any free port.")
+    ] = 0,
+) -> None:
     """Take a few invoices through every trigger, on throwaway servers."""
+    if serve and as_json:
+        raise CannotRun("--serve and --json cannot be used together")
+    if port and not serve:
+        raise CannotRun("--port needs --serve")
+    if serve:
+        return _serve(port)
     configure_logs("warning")
     # The defaults alone: the story must not depend on, or touch, a real set-up.
     with open_site(Settings.model_construct(), temporary=True, notify=say) as site:
@@ -174,3 +196,32 @@ def demo(as_json: AsJson = False) -> None:
     paid = ((x["payment_reference"], f"{x['amount']} {x['currency']}") for x in report["sandbox"])
     tables.print_table("Cash that the sandbox provider paid", ("Payment", ">Amount"), paid)
     tables.print_line("`creditnotes demo --json` prints all of it, with the events.")
+
+
+def _serve(port: int) -> None:
+    from ..console import demo_data
+    from ..gateway.serving import serve_site
+
+    async def fill(services: Services) -> None:
+        await demo_data.add_history(services)
+        run = Run(services)
+        await run.send(story_messages(), step=True)
+        await demo_data.add_loose_ends(services)
+
+    # The staged dead letter would be logged as an error.
+    configure_logs("critical")
+    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    with open_site(Settings.model_construct(), temporary=True, notify=say) as site:
+        say("Making a month of notes and refunds...")
+        with running_worker(site):
+            with_services(site, fill)
+        configure_logs("warning")
+        serve_site(site, port=port, on_ready=_open_console)
+
+
+def _open_console(url: str, token: str | None) -> None:
+    address = f"{url}/console/sign-in?token={token}"
+    print(f"Console: {address}\nDevelopment token: {token}\nCtrl-C ends the demo.", flush=True)
+    has_desktop = sys.platform != "linux" or {"DISPLAY", "WAYLAND_DISPLAY"} & set(os.environ)
+    if sys.stdout.isatty() and has_desktop:
+        typer.launch(address)

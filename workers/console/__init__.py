@@ -1,9 +1,105 @@
-"""The operators' web console."""
+"""The operators' web console: pages rendered on the server, with no script."""
 
+import structlog
 from fastapi import FastAPI
+from starlette.applications import Starlette
+from starlette.datastructures import MutableHeaders
+from starlette.exceptions import HTTPException
+from starlette.middleware import Middleware
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import Mount, Route
+from starlette.staticfiles import StaticFiles
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from ...adapters.postgres.database import UNREACHABLE
+from ...domain.refusals import Refused
+from ..gateway.problems import Problem
+from ..logs import describe
 from ..servers import Site
+from . import actions, records, signing_in, watching
+from .pages import ROOT, Trouble, redirect, render, url
+from .visits import page
+from .wording import sentence
+
+log = structlog.get_logger()
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'none'; style-src 'self'; img-src 'self';"
+    " form-action 'self'; frame-ancestors 'none'; base-uri 'none'",
+    "Referrer-Policy": "same-origin",
+    "Cross-Origin-Opener-Policy": "same-origin",
+    "X-Frame-Options": "DENY",
+}
+_BOTH = ["GET", "POST"]
 
 
 def add_console(app: FastAPI, site: Site) -> None:
-    pass
+    routes = [
+        Route("/", page(watching.overview)),
+        Route("/attention", page(watching.attention)),
+        Route("/search", page(records.search)),
+        Route("/notes", page(records.notes)),
+        Route("/note", page(records.note)),
+        Route("/document", page(records.document)),
+        Route("/invoice", page(records.invoice)),
+        Route("/customer", page(records.customer)),
+        Route("/message", page(records.message)),
+        Route("/credit", page(actions.credit), methods=_BOTH),
+        Route("/review", page(actions.propose), methods=["POST"]),
+        Route("/action", page(actions.show)),
+        Route("/confirm", page(actions.confirm), methods=["POST"]),
+        Route("/activity", page(actions.activity)),
+        Route("/sign-in", page(signing_in.sign_in, public=True), methods=_BOTH),
+        Route("/sign-in/start", page(signing_in.start, public=True)),
+        Route("/sign-in/callback", page(signing_in.callback, public=True)),
+        Route("/sign-out", page(signing_in.sign_out), methods=["POST"]),
+        Mount("/static", StaticFiles(packages=[(__name__, "static")])),
+    ]
+    explained = (Trouble, Problem, Refused, HTTPException, *UNREACHABLE, Exception)
+    console = Starlette(
+        routes=routes,
+        middleware=[Middleware(_with_headers)],
+        exception_handlers=dict.fromkeys(explained, _explain),
+    )
+    console.state.site, console.state.gateway = site, app.state
+    console.state.relying_party = signing_in.relying_party(site.settings, app.state.verifier)
+    # The router's own redirect would name the scheme and host behind the proxy.
+    app.add_route(ROOT, _to_overview, include_in_schema=False)
+    app.mount(ROOT, console, "console")
+
+
+async def _to_overview(_: Request) -> Response:
+    return redirect(url())
+
+
+async def _explain(request: Request, error: Exception) -> Response:
+    match error:
+        case Trouble():
+            status, title, detail = error.status, error.title, error.detail
+        case Problem() | Refused():
+            status = getattr(error, "status_code", 400)
+            title, detail = "That cannot be done", sentence(error.detail)
+        case HTTPException():
+            status, title, detail = error.status_code, error.detail, "There is no such page."
+        case _ if isinstance(error, UNREACHABLE):
+            log.warning("server unavailable", part="console", error=describe(error))
+            status, title = 503, "The database does not answer"
+            detail = "Load this page again in a moment. That never carries an action out twice."
+        case _:
+            status, title, detail = 500, "Something went wrong", "The gateway's log has the cause."
+    return render(request, "trouble", status, title=title, detail=detail)
+
+
+def _with_headers(app: ASGIApp) -> ASGIApp:
+    async def serve(scope: Scope, receive: Receive, send: Send) -> None:
+        async def send_with_headers(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                headers = MutableHeaders(scope=message)
+                headers.update(_HEADERS)
+                is_static = scope["path"].startswith(url("static/")) and message["status"] < 400
+                headers["Cache-Control"] = "max-age=86400" if is_static else "no-store"
+            await send(message)
+
+        await app(scope, receive, send_with_headers)
+
+    return serve

@@ -1,0 +1,141 @@
+"""Every action that the console offers: how it is worded, and how it is carried out."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Any
+
+from ...adapters.postgres.console_actions import Action
+from .. import status, webhooks
+from ..services import Services
+from .wording import counted
+
+
+@dataclass(frozen=True)
+class Kind:
+    title: str
+    consequence: str
+    required: tuple[str, ...] = ()
+    optional: tuple[str, ...] = ()
+    # Says what came of it. A kind without it is sent as the message of that type.
+    run: Callable[[Services, Action], Awaitable[str]] | None = None
+
+
+async def _replay(services: Services, action: Action) -> str:
+    if await status.release_dead_letters(services, [action.data["position"]]):
+        return "The message was queued again."
+    return "Nothing was changed: it was no longer a dead letter."
+
+
+async def _discard(services: Services, action: Action) -> str:
+    positions = [action.data["position"]]
+    if await status.release_dead_letters(services, positions, discarded_by=action.caller):
+        return "The message was discarded."
+    return "Nothing was changed: it was no longer a dead letter."
+
+
+async def _dismiss(services: Services, action: Action) -> str:
+    if await status.dismiss_refusals(services, [action.data["position"]], action.caller):
+        return "The refusal was taken off the list."
+    return "Nothing was changed: it was not on the list."
+
+
+async def _dismiss_all(services: Services, action: Action) -> str:
+    dismissed = await status.dismiss_refusals(services, None, action.caller)
+    return f"{counted(len(dismissed), 'refusal')} taken off the list."
+
+
+async def _resume(services: Services, action: Action) -> str:
+    await webhooks.resume_endpoint(services, action.data["endpoint"])
+    return "What is pending for the endpoint is being sent."
+
+
+async def _resend(services: Services, action: Action) -> str:
+    queued = await webhooks.replay_events(services, [action.data["endpoint"]], failed_only=True)
+    return f"{counted(sum(queued.values()), 'event')} queued again."
+
+
+_NOTE = ("credit_note_id",)
+_ISSUING = "The note takes the next number, and cannot be changed afterwards."
+KINDS = {
+    "credit_note.create": Kind("Issue a credit note", _ISSUING),
+    "credit_note.issue": Kind("Issue the draft", _ISSUING, _NOTE),
+    "credit_note.void": Kind(
+        "Void the note",
+        "A draft is cancelled outright. An issued note stays, and a debit note cancels it.",
+        _NOTE,
+    ),
+    "credit_note.apply": Kind(
+        "Apply the credit", "It lowers what is due on the invoice.", (*_NOTE, "invoice_id")
+    ),
+    "credit_note.pay_out": Kind(
+        "Pay out the credit", "The provider refunds what is left on the note.", _NOTE
+    ),
+    "refund.requested": Kind("Refund the overpayment", _ISSUING, ("invoice_id", "reason")),
+    "refund.resolve": Kind("Settle the failed refund", "", (*_NOTE, "action")),
+    "refund.record": Kind(
+        "Record what the provider shows",
+        "The books take your word for it. A refund wrongly recorded as failed can be paid twice.",
+        ("refund_id", "status"),
+        ("provider_refund_id", "comment"),
+    ),
+    "payment.disputed": Kind("Record the dispute's result", "", ("payment_id", "status"), ("id",)),
+    "dead_letter.replay": Kind(
+        "Replay the dead letter",
+        "It is decided again, then its customer's later messages. If the cause is not mended, it"
+        " becomes a dead letter again.",
+        ("position",),
+        run=_replay,
+    ),
+    "dead_letter.discard": Kind(
+        "Discard the dead letter",
+        "It is refused for good, and its customer's later messages go on without it.",
+        ("position",),
+        run=_discard,
+    ),
+    "refusal.dismiss": Kind(
+        "Dismiss the refusal",
+        "It leaves the list. The message stays refused.",
+        ("position",),
+        run=_dismiss,
+    ),
+    "refusal.dismiss_all": Kind(
+        "Dismiss every refusal",
+        "All that are on the list when you confirm leave it. The messages stay refused.",
+        run=_dismiss_all,
+    ),
+    "endpoint.resume": Kind(
+        "Resume the endpoint",
+        "Any pause ends, and its pending events are sent now.",
+        ("endpoint",),
+        run=_resume,
+    ),
+    "endpoint.replay": Kind(
+        "Resend failed events",
+        "Events that were given up on are sent to the endpoint again, under the same ids.",
+        ("endpoint",),
+        run=_resend,
+    ),
+}
+_SAVING_DRAFT = Kind("Save a draft", "It takes no number and moves no money until it is issued.")
+# By the `action` of a `refund.resolve`, or the `status` of a `payment.disputed`.
+_VARIANTS = {
+    "won": Kind("Record the dispute as won", "The payment stands, and can be refunded again."),
+    "lost": Kind("Record the dispute as lost", "The amount is taken off what was paid."),
+    "retry": Kind("Retry the refund", "The provider is asked for a new refund."),
+    "credit_balance": Kind(
+        "Give the refund as credit", "No cash is sent. It goes toward the customer's next invoices."
+    ),
+    "out_of_band": Kind(
+        "Record the refund as paid another way",
+        "No cash is sent. Confirm only if the customer has the money.",
+    ),
+}
+
+
+def worded(kind: str, data: dict[str, Any]) -> Kind:
+    """For its title and consequence, which can depend on the data."""
+    if data.get("draft"):
+        return _SAVING_DRAFT
+    # A later release may have recorded a kind that this one lacks.
+    usual = KINDS.get(kind) or Kind(kind, "")
+    return _VARIANTS.get(data.get("action") or data.get("status", ""), usual)

@@ -1,0 +1,82 @@
+"""Records as the pages need them."""
+
+from ...adapters.postgres import queries, stored_messages
+from ...adapters.postgres.console_actions import Action
+from ...adapters.postgres.database import Connection, snapshot
+from ...adapters.postgres.loading import notes_where
+from ...adapters.postgres.queries import NoteFilter
+from ...domain.invoices import Invoice
+from ...domain.money import to_major
+from ...domain.notes import Note
+from ...domain.views import View, invoice_view, note_view, time_view
+from ..services import Services
+from .pages import not_found
+
+
+async def invoice(connection: Connection, invoice_id: str) -> Invoice:
+    if found := await queries.load_invoice(connection, invoice_id):
+        return found
+    raise not_found("invoice", invoice_id)
+
+
+async def note(connection: Connection, note_id: str) -> Note:
+    if found := await queries.load_note(connection, note_id):
+        return found
+    raise not_found("note", note_id)
+
+
+async def message(connection: Connection, position: int) -> View:
+    if found := await stored_messages.at(connection, position):
+        return found
+    raise not_found("message", str(position))
+
+
+def invoice_shown(invoice: Invoice, *, in_full: bool = False) -> View:
+    return invoice_view(invoice, in_full=in_full) | {
+        "customer": invoice.details.get("customer"),
+        "issued_at": time_view(invoice.issued_at),
+        "left": to_major(invoice.left, invoice.currency),
+        "open_disputes": [
+            {
+                "payment_id": payment.id,
+                "id": dispute.id,
+                "amount": to_major(dispute.amount or payment.amount, invoice.currency),
+            }
+            for payment in invoice.payments
+            for dispute in payment.disputes
+            if dispute.status == "open"
+        ],
+    }
+
+
+def note_shown(note: Note) -> View:
+    owed = sum(refund.owed for refund in note.refunds)
+    return note_view(note) | {"owed": to_major(owed, note.currency)}
+
+
+async def listed_notes(
+    connection: Connection, wanted: NoteFilter, limit: int, cursor: str | None = None
+) -> View:
+    """A page of `notes`, and the cursor `after` it."""
+    page = await queries.list_notes(connection, wanted, cursor=cursor, limit=limit)
+    # A refund stays failed once it is settled, so its status does not say whether money is owed.
+    failed = [view["id"] for view in page.items if view["refund_status"] == "failed"]
+    shown = {x.id: note_shown(x) for x in await notes_where(connection, "id = ANY($2)", failed)}
+    notes = [shown.get(view["id"]) or view | {"owed": "0"} for view in page.items]
+    return {"notes": notes, "after": page.next_cursor}
+
+
+async def subject_of(services: Services, action: Action, result: View | None) -> View:
+    """The `note`, `invoice` and `letter` (a stored message) that an action is about, as of now."""
+    data, result = action.data, result or {}
+    note_id = result.get("credit_note_id") or data.get("credit_note_id")
+    invoice_id = (result.get("invoice") or {}).get("id") or data.get("invoice_id")
+    async with snapshot(services.pool) as connection:
+        notes = await notes_where(connection, "id = $2", note_id)
+        billed = await queries.load_invoice(connection, invoice_id or "")
+        letter = await message(connection, data["position"]) if "position" in data else None
+    return {
+        "note": note_shown(notes[0]) if notes else None,
+        "invoice": invoice_shown(billed) if billed else None,
+        "letter": letter,
+    }

@@ -1,0 +1,52 @@
+"""The overview, and what needs attention."""
+
+from starlette.requests import Request
+from starlette.responses import Response
+
+from ...adapters.postgres.overview import Step, activity
+from .. import status
+from .chart import chart_of
+from .pages import not_found, render
+from .visits import services_of, whole_number
+
+_RANGES: dict[str, tuple[Step, int]] = {"24h": ("hour", 24), "30d": ("day", 30), "90d": ("day", 90)}
+_OF_EACH_KIND = 5
+_PER_PAGE = 50
+# Where a button here stands in for the message or command that the general advice names.
+_ADVICE = {
+    "unlinked_refund": "Someone refunded this at the provider. Issue a note for it, so that the"
+    " books and the tax agree. Until then this amount cannot be returned again.",
+    "open_dispute": "Answer the dispute at the provider. Until it is won or lost, this amount"
+    " cannot be returned.",
+}
+
+
+async def overview(request: Request) -> Response:
+    services = services_of(request)
+    shown = request.query_params.get("range", "")
+    shown = shown if shown in _RANGES else "30d"
+    standing = await status.overview(services)
+    groups = await status.needs_attention(services, most=0, queues=standing["queues"])
+    async with services.pool.acquire() as connection:
+        chart = chart_of(await activity(connection, *_RANGES[shown]))
+    groups = [group for group in groups if group["count"]]
+    return render(request, "overview", **standing, groups=groups, chart=chart, range=shown)
+
+
+async def attention(request: Request) -> Response:
+    kind = request.query_params.get("kind", "")
+    if kind and kind not in status.KINDS:
+        raise not_found("list", kind)
+    most, skip = (
+        (_PER_PAGE, whole_number(request.query_params, "skip")) if kind else (_OF_EACH_KIND, 0)
+    )
+    groups = await status.needs_attention(services_of(request), most, skip)
+    return render(
+        request,
+        "attention",
+        groups=[group for group in groups if group["count"] and kind in ("", group["kind"])],
+        clear=[group["title"] for group in groups if not group["count"]],
+        advice=_ADVICE,
+        kind=kind,
+        skip=skip,
+    )

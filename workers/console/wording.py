@@ -1,0 +1,85 @@
+"""How values read on a page. These are the templates' filters."""
+
+from datetime import UTC, datetime
+from decimal import Decimal
+
+from markupsafe import Markup
+
+_MINUS = "\N{MINUS SIGN}"
+_UNITS = ((86_400, "d"), (3_600, "h"), (60, "min"), (1, "s"))
+_TONES = {
+    "good": ("issued", "applied", "partially_applied", "paid", "succeeded", "done", "delivered"),
+    "warn": ("draft", "pending", "waiting", "open", "unknown", "paused"),
+    "bad": ("failed", "rejected", "refused"),
+}
+
+
+def number(amount: str | int) -> str:
+    """With thousands grouped, and every digit that it came with."""
+    return f"{Decimal(amount):,f}".replace("-", _MINUS)
+
+
+def money(amount: str, currency: str) -> Markup:
+    return Markup('<span class="money">{} {}</span>').format(number(amount), currency)
+
+
+def unsigned(amount: str) -> str:
+    return amount.removeprefix("-")
+
+
+def nonzero(amount: str | None) -> bool:
+    return bool(amount and Decimal(amount))
+
+
+def words(code: str) -> str:
+    return code.replace("_", " ").capitalize()
+
+
+def sentence(text: str) -> str:
+    return f"{text[:1].upper()}{text[1:].removesuffix('.')}."
+
+
+def prose(text: str) -> Markup:
+    """Our own sentences, in which backticks mark code."""
+    parts = enumerate(text.split("`"))
+    return Markup().join(Markup("<code>{}</code>").format(x) if n % 2 else x for n, x in parts)
+
+
+def tone(status: str | None) -> str:
+    return next((name for name, statuses in _TONES.items() if status in statuses), "plain")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _utc(moment: datetime | str) -> datetime:
+    return (datetime.fromisoformat(moment) if isinstance(moment, str) else moment).astimezone(UTC)
+
+
+def _time(moment: datetime, shown: str) -> Markup:
+    exact = moment.isoformat(timespec="seconds")
+    return Markup('<time datetime="{0}" title="{0}">{1}</time>').format(exact, shown)
+
+
+def when(moment: datetime | str, pattern: str = "%Y-%m-%d %H:%M UTC") -> Markup:
+    return _time(_utc(moment), _utc(moment).strftime(pattern))
+
+
+def day(moment: datetime | str) -> Markup:
+    return when(moment, "%Y-%m-%d")
+
+
+def duration(seconds: float) -> str:
+    whole = max(0, int(seconds))
+    size, unit = next((x for x in _UNITS if whole >= 2 * x[0]), _UNITS[-1])
+    return f"{whole // size}\N{NO-BREAK SPACE}{unit}"
+
+
+def ago(moment: datetime | str) -> Markup:
+    return _time(
+        _utc(moment), f"{duration((datetime.now(UTC) - _utc(moment)).total_seconds())} ago"
+    )
+
+
+FILTERS = (number, money, unsigned, words, sentence, prose, tone, counted, when, day, duration, ago)
