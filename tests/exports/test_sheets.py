@@ -36,6 +36,8 @@ def amount(cell, currency="", **options):
         ),
         pytest.param("sep=;\n" + PLAIN.replace(",", ";").replace("1234.", "1.234,"), id="sep="),
         pytest.param("Credit,May\nReason,outage\n\n" + PLAIN, id="titles"),
+        pytest.param(f"```csv\n{PLAIN}```\n", id="Markdown fence"),
+        pytest.param(PLAIN.replace("goodwill", "\uff27oodwill."), id="full-width, with a stop"),
         pytest.param(PLAIN + "Total,1239.50\n# checked\n", id="total and comment"),
         pytest.param(PLAIN.replace("\nb", "\n" + PLAIN.split()[0] + "\nb"), id="header again"),
         pytest.param(
@@ -75,6 +77,7 @@ def test_a_legacy_encoding_is_guessed_and_named(text, encoding):
     [
         ("12,5", "", "12.5", None),
         (".5", "", "0.5", None),
+        ("\uff11\uff12\uff0e\uff15", "", "12.5", None),
         ("0,125", "", "0.125", None),
         ("1,234.50", "", "1234.5", None),
         ("1\u202f234,50\xa0€", "", "1234.5", "EUR"),

@@ -51,7 +51,9 @@ _PARTS = re.compile(
     r"(?P<before>[^0-9]*?)(?P<number>(?:(?<![^\W\d])[.,])?[0-9](?:[0-9.,' ]*[0-9])?)"
     r"(?:[.,]-{1,2})?(?P<after>[^0-9]*)"
 )
-_SAME_MARKS = str.maketrans("\u2212\u2013\u2019", "--'", "\u200b\u200e\u200f")
+_SAME_MARKS = str.maketrans(
+    "\u2212\u2013\uff0d\u2019\uff0e\uff0c\u066b\u066c", "---'.,.,", "\u200b\u200e\u200f"
+)
 _GROUPED = re.compile(r"[0-9]*|[1-9][0-9]{0,2}(_[0-9]{3})+|[1-9][0-9]?(_[0-9]{2})+_[0-9]{3}")
 _EITHER_WAY = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 _LONGEST = 80

@@ -148,7 +148,7 @@ class _Reader:
         if "reason" in named:
             return False
         first = next(cell for cell in cells if cell)
-        is_remark = sum(map(bool, cells)) == 1 and (first[0] == "#" or " " in first)
+        is_remark = sum(map(bool, cells)) == 1 and (not first[0].isalnum() or " " in first)
         return (is_remark and "credit" not in named) or bool(_TOTAL.fullmatch(squashed(first)))
 
     def _unless_repeated(self, row: CreditRow, cells: list[str]) -> CreditRow:

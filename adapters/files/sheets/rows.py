@@ -125,7 +125,7 @@ def _validate(row: CreditRow) -> None:
 
 
 def _choice(cell: str | None) -> str | None:
-    return cell and re.sub(r"[\s-]+", "_", cell.lower())
+    return cell and re.sub(r"[\s-]+", "_", unicodedata.normalize("NFKC", cell).lower().rstrip("."))
 
 
 def _text(cell: str | None) -> str | None:

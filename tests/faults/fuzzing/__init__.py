@@ -1,0 +1,1 @@
+"""What `tests.faults.fuzz` mutates, and what it demands of the outcome."""
