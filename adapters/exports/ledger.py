@@ -21,7 +21,7 @@ SELECT entity, tax ->> 'jurisdiction' AS jurisdiction, tax ->> 'type' AS tax_typ
         AS converted,
     count(DISTINCT id) AS notes
 FROM notes, LATERAL (SELECT CASE kind WHEN 'debit' THEN 1 ELSE -1 END AS sign) AS signed,
-    json_to_recordset(taxes) AS each (tax json, base bigint, amount bigint, in_tax_currency bigint)
+    json_to_recordset(taxes) AS each (tax json, base bigint, amount bigint, in_tax_currency numeric)
 WHERE NOT imported AND {within("issued_at", "entity")}
 GROUP BY 1, 2, 3, 4, 5, 6, 7, 8, 9 ORDER BY 1, 2, 3, 4, 5, 6, 7, 8, 9
 """

@@ -189,6 +189,13 @@ async def test_tax_is_by_rate_in_both_currencies_and_without_imports(site, drive
     ]
 
 
+async def test_a_converted_tax_past_64_bits_is_exported(site, driver):
+    lines = [{"id": "a", "amount": "1000000.00", "taxes": [{"rate": "10"}]}]
+    rate = {"tax_currency": "EUR", "exchange_rate": "1" + "0" * 14}
+    await done(driver, invoice(lines=lines, **rate), credit("inv"))
+    assert cells(await exported(site, "tax"), "tax_in_tax_currency") == [(f"-1{'0' * 19}.00",)]
+
+
 @pytest.mark.skipif(not (SHARED / "invoices").is_dir(), reason="needs the public invoices")
 async def test_fully_credited_public_invoices_export_their_tax_negated(site, driver):
     expected = {}

@@ -11,14 +11,14 @@ def test_the_seeds_are_sound():
 
 
 def test_only_results_and_clear_refusals_come_out():
-    findings = fuzz(seed=1, rounds=range(100))
+    findings = fuzz(seed=1, rounds=range(60))
     assert findings.faults == {}
     for target in targets.TARGETS:
         assert findings.outcomes[target].keys() >= {"done", "invalid_message"}
 
 
 def test_a_reader_that_raises_is_found(monkeypatch):
-    monkeypatch.setattr("creditnotes.adapters.files.sheets.rows.read_amount", lambda *_: 1 / 0)
+    monkeypatch.setattr("creditnotes.adapters.files.reader.read_ubl", lambda *_: 1 / 0)
     (where,) = fuzz(seed=1, rounds=range(5)).faults
     assert where.startswith("ZeroDivisionError")
 

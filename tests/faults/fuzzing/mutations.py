@@ -10,6 +10,8 @@ NUMBERS = (
     *("9999999999999.99", "-9999999999999.99", "999999999999999", "0.000000000000000001", "1,5"),
     *("999999999999999.999999999999999999", "9" * 5000, "\u0663", "1E+400", "1_0", " 1"),
 )
+_AMOUNTS = ("0", "0.01", "0.02", "1", "33.33", "5000", "999999999999.99", "9999999999999.99")
+_RATIOS = ("0", "0.000000000000000001", "0.333333333333333333", "1", "100", "999999999999999")
 TIMES = (
     *("1900-01-01T00:00:00+23:59", "9998-12-31T23:59:59-23:59", "0001-01-01T00:00:00+01:00"),
     *("2026-05-01T00:00:00.000001Z", "2026-05-31T23:59:59.9999999Z", "2026-02-30T00:00:00Z"),
@@ -117,6 +119,20 @@ def altered(messages, chance):
                 del messages[chance.randrange(len(messages))]
             case _:
                 holder[key] = json.loads(json.dumps(like(holder[key], chance)))
+    return messages
+
+
+def pushed(messages, chance):
+    """The messages with several numbers and times at their limits, so that most stay valid."""
+    messages = json.loads(json.dumps(messages))
+    share = chance.choice((0.03, 0.1, 0.3))
+    for holder, key in _places(messages):
+        if isinstance(value := holder[key], str) and chance.random() < share:
+            if re.fullmatch(r"-?[\d.]+", value):
+                fine = key in ("rate", "quantity", "unit_price", "exchange_rate")
+                holder[key] = "-" * (value[0] == "-") + chance.choice(_RATIOS if fine else _AMOUNTS)
+            elif re.match(r"\d{4}-.*T", value):
+                holder[key] = chance.choice(TIMES[:2] + TIMES[3:5] + TIMES[6:8])
     return messages
 
 

@@ -12,7 +12,7 @@ SHEETS = (
 
 
 def story(tag=""):
-    """One customer's messages, of nearly every type. `tag` keeps their ids apart from another story's."""
+    """One customer's messages, of nearly every type. `tag` sets their ids apart from others'."""
     names = ("cus", "inv", "open", "new", "pay", "slow", "sub", "held", "draft", "cash", "gift")
     cus, inv, unpaid, new, pay, slow, sub, held, draft, cash, gift = (x + tag for x in names)
     period = {"start": "2026-05-01T00:00:00Z", "end": "2026-06-01T00:00:00Z"}
