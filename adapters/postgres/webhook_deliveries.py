@@ -214,6 +214,9 @@ async def record(connection: Connection, name: str, outcomes: Sequence[Outcome])
 
 async def give_up_overdue(connection: Connection, name: str, window: timedelta) -> int:
     """Fail deliveries whose time has run out while their endpoint was down."""
+    query = "SELECT failing_since < now() - $2::interval FROM webhook_endpoints WHERE name = $1"
+    if not await connection.fetchval(query, name, window):
+        return 0
     status = await connection.execute(
         f"""
         UPDATE webhook_deliveries AS delivery SET state = 'failed', leased = false,

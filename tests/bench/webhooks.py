@@ -5,9 +5,11 @@ python -m tests.bench.webhooks [--notes 3000] [--backlog 500000] [--no-takeover]
 
 import argparse
 import asyncio
+import os
 import signal
 import socket
 import time
+from pathlib import Path
 
 from creditnotes.adapters.postgres import webhook_reports
 from tests.bench.rig import credit, hardware, invoices, open_rig
@@ -19,19 +21,30 @@ def endpoint(name, url, secret):
     return {f"webhooks__{name}__url": url, f"webhooks__{name}__secret": secret}
 
 
+def worker_cpu_seconds(rig):
+    """Unlike a rate, this hardly moves with the machine's other load. Linux only."""
+    fields = Path(f"/proc/{rig.processes.started[-1].pid}/stat").read_text().rpartition(")")[2]
+    return sum(map(int, fields.split()[11:13])) / os.sysconf("SC_CLK_TCK")
+
+
 async def notes_through(rig, receiver, count):
     """Notes issued per second, and events delivered per second, from the same start."""
     bills = invoices(count, count)
     await rig.send(bills)
     rig.stage(credit(bill) for bill in bills)
     wanted, started = len(receiver.events) + 2 * count, time.perf_counter()
+    cpu_before = worker_cpu_seconds(rig)
     rig.release()
     await rig.settle()
     issued = time.perf_counter() - started
     await eventually(lambda: len(receiver.events) >= wanted, 600)
     assert not receiver.unverified
     delivered = time.perf_counter() - started
-    return f"{count / issued:,.0f} notes/s, {2 * count / delivered:,.0f} deliveries/s"
+    cpu_ms = (worker_cpu_seconds(rig) - cpu_before) * 1000 / count
+    return (
+        f"{count / issued:,.0f} notes/s, {2 * count / delivered:,.0f} deliveries/s,"
+        f" {cpu_ms:.1f} ms of worker CPU for a note and its two deliveries"
+    )
 
 
 async def pile_up(rig, name, count):
