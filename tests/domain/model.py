@@ -40,7 +40,7 @@ class Model:
             envelope = read_envelope(jsontext.dumps(sent).encode())
             route = keys.route(envelope.data) if envelope.data else ""
             key = str(message_key(envelope.source, envelope.id or ""))
-            customer = route if isinstance(route, str) else self._refund_owner(route[0])
+            customer = route if isinstance(route, str) else self._note_owner(route[0])
             arrival = Arrival(self._position, key, customer, self.now, may_operate)
             queue.append(Message(arrival, envelope))
             self._position += 1
@@ -125,10 +125,10 @@ class Model:
                     arrival = replace(waiter.arrival, customer_id=customer)
                     queue.append(replace(waiter, arrival=arrival))
 
-    def _refund_owner(self, key):
+    def _note_owner(self, key):
         """For any other key, a decision finds the owner and sends the message there."""
         for note in self.books.notes.values():
-            if any(keys.refund(refund.id) == key for refund in note.refunds):
+            if key in (keys.note(note.id), *(keys.refund(refund.id) for refund in note.refunds)):
                 return note.customer_id
         return ""
 

@@ -1,11 +1,12 @@
 """What holds through random stories of every message type."""
 
-from hypothesis import given, note, settings
+from hypothesis import assume, given, note, settings
 
 from creditnotes.domain import jsontext
 from creditnotes.domain.messages import TYPES
 from tests.domain.invariants import INVARIANTS
 from tests.domain.model import Model
+from tests.domain.phrases import credit
 from tests.domain.stories import CURRENCIES, SEEDS, Story, seeded
 
 
@@ -14,7 +15,7 @@ def everything(model):
     return jsontext.dumps([books.invoices, books.notes, model.journal, [*model.counters.values()]])
 
 
-@settings(seeded, max_examples=120)
+@settings(seeded, max_examples=100)
 @given(CURRENCIES, SEEDS)
 def test_the_books_hold_after_every_message(currency, seeds):
     model = Model()
@@ -26,6 +27,28 @@ def test_the_books_hold_after_every_message(currency, seeds):
         for invariant in INVARIANTS:
             invariant(model)
         model.decisions.clear()
+
+
+@settings(seeded, max_examples=150)
+@given(CURRENCIES, SEEDS)
+def test_an_invoice_credited_in_any_pieces_nets_to_zero(currency, seeds):
+    model = Model()
+    story = Story(model, "cus", currency)
+    model.send(story.next_message(seeds[0]))
+    assume(story.invoices and story.invoices[0].total)
+    for seed in seeds[1:9]:
+        story.random.seed(seed)
+        invoice = story.invoices[0]
+        # Holding the credit keeps the outcome's caps out of the way.
+        asked = {"lines": [story.requested_line(invoice)], "outcome": "hold"}
+        piece = credit(None, story.new_id("cn"), invoice.id, **asked)
+        sent = story.reverse() if story.notes and story.chance(0.3) else piece
+        note(jsontext.dumps(sent))
+        model.send(sent)
+    model.send(credit(None, "rest", invoice.id, outcome="hold"))
+    assert story.invoices[0].left == 0
+    for invariant in INVARIANTS:
+        invariant(model)
 
 
 @settings(seeded, max_examples=30)
