@@ -5,12 +5,13 @@ import os
 import re
 import secrets
 import shutil
+import stat
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import TextIO
+from typing import IO, TextIO
 
 from ...domain.money import to_major
 
@@ -77,6 +78,17 @@ def _spooled(path: Path | None) -> Iterator[TextIO]:
     ):
         yield spool
         spool.seek(0)
-        while block := spool.buffer.read(_BLOCK_BYTES):
-            target.write(block)
-        target.flush()
+        _copy(spool.buffer, target.fileno())
+
+
+def _copy(source: IO[bytes], descriptor: int) -> None:
+    before = os.fstat(descriptor)
+    try:
+        while block := source.read(_BLOCK_BYTES):
+            while block:
+                block = block[os.write(descriptor, block) :]
+    except BaseException:
+        # The disk under `> file` may have filled at the end of a row.
+        if stat.S_ISREG(before.st_mode):
+            os.ftruncate(descriptor, before.st_size)
+        raise

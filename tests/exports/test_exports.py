@@ -1,6 +1,8 @@
 import asyncio
 import csv
+import errno
 import io
+import os
 from collections import defaultdict
 from datetime import date
 from decimal import Decimal
@@ -282,7 +284,9 @@ async def test_the_command_keeps_text_text_and_amounts_numbers(driver, processes
     assert cells(csv.DictReader(text.splitlines()), "customer_id description line_net memo") == [
         ("'-7", '\'=HYPERLINK("x")', "-10.00", "Störung")
     ]
-    ran = processes.run("export", "journal", account_names__sales_returns="4900")
+    ran = processes.run(
+        "export", "journal", "--from", "2020-01-01", account_names__sales_returns="4900"
+    )
     assert cells(csv.DictReader(ran.stdout.splitlines()), "account amount") == [
         ("4900", "10.00"),
         ("customer_credit", "-10.00"),
@@ -310,6 +314,24 @@ async def test_a_lost_connection_leaves_nothing(site, driver, tmp_path, monkeypa
     ):
         await write_export(site.database_url, "notes", Scope(), output)
     assert (list(tmp_path.iterdir()), capfd.readouterr().out) == ([], "")
+
+
+def test_a_full_disk_under_a_redirect_leaves_what_was_there(tmp_path, monkeypatch):
+    write, room = os.write, [4]
+
+    def write_until_full(descriptor, block):
+        if not room:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return write(descriptor, block[: room.pop()])
+
+    path = tmp_path / "books.csv"
+    path.write_text("old\n")
+    with path.open("a") as redirect, monkeypatch.context() as patch:
+        patch.setattr("sys.stdout", redirect)
+        patch.setattr(os, "write", write_until_full)
+        with pytest.raises(OSError, match="No space"), whole_or_nothing(None) as output:
+            output.write("a,b\n1,2\n")
+    assert path.read_text() == "old\n"
 
 
 def test_a_misspelt_account_is_refused():

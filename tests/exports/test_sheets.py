@@ -38,6 +38,7 @@ def amount(cell, currency="", **options):
         pytest.param("Credit,May\nReason,outage\n\n" + PLAIN, id="titles"),
         pytest.param(f"```csv\n{PLAIN}```\n", id="Markdown fence"),
         pytest.param(PLAIN.replace("goodwill", "\uff27oodwill."), id="full-width, with a stop"),
+        pytest.param(PLAIN.replace("invoice_id", '"Invoice\nID"'), id="wrapped heading"),
         pytest.param(PLAIN + "Total,1239.50\n# checked\n", id="total and comment"),
         pytest.param(PLAIN.replace("\nb", "\n" + PLAIN.split()[0] + "\nb"), id="header again"),
         pytest.param(
@@ -139,6 +140,7 @@ HEAD = "invoice_id,reason,credit"
         (f'{HEAD},memo\na,other,1,"open\nb,other,2,x', "line 2: a quote"),
         (f'{HEAD},memo\na,other,1,"open\nb,other,2,x"', "cell D2: this cell seems to hold"),
         (f"{HEAD}\n1.23457E+11,other,1", "cell A2: '1.23457E+11' looks like an id"),
+        (f'{HEAD},"memo\na,other,1,x', "cell D1: this heading seems to hold rows"),
         (f"{HEAD}\n1001.0,other,1", "cell A2: '1001.0' looks like an id"),
         ("customer_id,reason,credit\n??-1,other,1 €", "lost letters"),
         ("customer_id,reason,credit\nc,other,$1", "cell C2: the currency could be USD or CAD"),

@@ -6,7 +6,6 @@ import re
 import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import islice
 
 from .amounts import currencies_for
 from .options import quoted
@@ -18,6 +17,8 @@ COLUMNS = (
 _SEPARATORS = ",;\t|"
 _LINES_SEARCHED = 100
 _LONGEST_HEADER = 20_000
+# Headings are often wrapped within their cells.
+_TALLEST_HEADER = 6
 _BY_SQUASHED = {name.replace("_", ""): name for name in COLUMNS}
 _BRACKETED = re.compile(r"(.*?)(?:[(\[]([^()\[\]]*)[)\]]|[ _](?:in )?(\w{3}|\W))")
 _HARMLESS_NOTES = ("optional", "required")
@@ -28,8 +29,9 @@ _INVOICE_NAMES = re.compile(r"inv(oice)?s?(id|no|nr|num|number|ref|reference)?")
 @dataclass
 class Header:
     separator: str
-    # Its line, counted from 0.
+    # Its first line, counted from 0, and how many it takes.
     line: int
+    height: int
     cells: list[str]
     places: dict[str, int] = field(default_factory=dict)
     # From a heading such as "Credit (EUR)".
@@ -57,11 +59,15 @@ def find_header(text: str) -> Header | None:
 
 
 def _candidates(text: str) -> Iterator[Header]:
-    for number, line in enumerate(islice(text.split("\n", _LINES_SEARCHED), _LINES_SEARCHED)):
+    parts = text.split("\n", _LINES_SEARCHED)[:_LINES_SEARCHED]
+    lines = [part[:_LONGEST_HEADER] + "\n" for part in parts]
+    for number, line in enumerate(lines):
         for separator in _SEPARATORS:
-            if separator in line and len(line) < _LONGEST_HEADER:
-                cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-                yield _read(Header(separator, number, [cell.strip() for cell in cells]))
+            if separator in line or '"' in line:
+                span = lines[number : number + _TALLEST_HEADER]
+                records = csv.reader(span, delimiter=separator, skipinitialspace=True)
+                if len(cells := [cell.strip() for cell in next(records)]) > 1:
+                    yield _read(Header(separator, number, records.line_num, cells))
 
 
 def _read(header: Header) -> Header:
@@ -75,6 +81,8 @@ def _read(header: Header) -> Header:
                 name = named
         if name == "credit" and "%" in cell:
             header.doubts.append((place, f"{quoted(cell)} must be an amount, not a percentage"))
+        if "\n" in cell and cell.count(header.separator) > 1:
+            header.doubts.append((place, 'this heading seems to hold rows; look for a stray "'))
         if name is None:
             header.ignored.append(place)
         elif header.places.setdefault(name, place) != place:

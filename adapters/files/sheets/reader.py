@@ -57,7 +57,8 @@ class _Reader:
 
     def read(self, text: str) -> Sheet:
         lines = io.StringIO(text, newline="")
-        titles = [lines.readline() for _ in range(self.header.line + 1)][:-1]
+        above = [lines.readline() for _ in range(self.header.line + self.header.height)]
+        titles = above[: self.header.line]
         self.row -= bool(titles) and titles[0].strip('"').lower().startswith("sep=")
         self.passed_over += [n for n, x in enumerate(titles, 1) if squashed(x) not in ("", "sep")]
         for place, doubt in self.header.doubts:
@@ -73,8 +74,9 @@ class _Reader:
         padding = re.compile(f'(?<=[^"{separator}]") +(?=[{separator}\n]|\\Z)')
         unpadded = (padding.sub("", line) if '" ' in line else line for line in lines)
         records = csv.reader(unpadded, delimiter=separator, skipinitialspace=True, strict=True)
+        first_line = self.header.line + self.header.height + 1
         while True:
-            self.line, self.row = self.header.line + records.line_num + 2, self.row + 1
+            self.line, self.row = first_line + records.line_num, self.row + 1
             try:
                 if (record := next(records, None)) is None:
                     return
