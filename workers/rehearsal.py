@@ -38,16 +38,19 @@ from .services import Services
 
 # Past any real position, so that what is rehearsed comes after all that is stored.
 _FIRST_POSITION = 2**62
+_DONE: View = {"status": "done", "code": None}
 
 
-async def rehearse(services: Services, inputs: Iterable[Incoming | Sheet], batch: str) -> View:
-    """What sending these would do. Providers are not asked, and nothing is written."""
+async def rehearse(
+    services: Services, inputs: Iterable[Incoming | Sheet], batch: str, *, brief: bool = False
+) -> View:
+    """What sending these would do. With `brief`, a result that is done says only that."""
     items = list(inputs)
     async with (
         own_connection(services.site.database_url, long_running=True) as connection,
         connection.transaction(isolation="repeatable_read", readonly=True),
     ):
-        rehearsal = _Rehearsal(connection, services.policy, await clock(connection), items)
+        rehearsal = _Rehearsal(connection, services.policy, await clock(connection), items, brief)
         messages: list[Incoming] = []
         for item in items:
             if isinstance(item, Sheet):
@@ -62,9 +65,15 @@ async def rehearse(services: Services, inputs: Iterable[Incoming | Sheet], batch
 
 class _Rehearsal:
     def __init__(
-        self, connection: Connection, policy: Policy, now: datetime, items: list[Incoming | Sheet]
+        self,
+        connection: Connection,
+        policy: Policy,
+        now: datetime,
+        items: list[Incoming | Sheet],
+        brief: bool,
     ) -> None:
         self.connection, self.policy, self.now = connection, policy, now
+        self.brief = brief
         self.sender = command_line_sender()
         self.books = Books()
         self.sent: list[int | View] = []
@@ -109,14 +118,15 @@ class _Rehearsal:
         stored = [x for x in self.sent if isinstance(x, int) and x not in self.results]
         for positions in slices(stored, ROWS_AT_ONCE):
             found = await reports.results_at(self.connection, positions)
-            self.results |= {at: result | {"invoice": None} for at, (_, result) in found.items()}
+            self.results |= {at: self._kept(result) for at, (_, result) in found.items()}
         results = [self.results[x] if isinstance(x, int) else x for x in self.sent]
         sheets = []
         for sent in self.sheets:
             totals, problems = Totals(), {}
             for index in range(len(sent.plan.sheet.rows)):
                 entry, result = self.sent[sent.offset + index], results[sent.offset + index]
-                results[sent.offset + index] = sent.row_result(index, result)
+                if result is not _DONE:
+                    results[sent.offset + index] = sent.row_result(index, result)
                 if result["status"] != "done":
                     problems[index] = result
                 elif isinstance(entry, int) and not sent.is_repeat(index):
@@ -190,7 +200,7 @@ class _Rehearsal:
         """Move the books on. Returns the messages that were waiting for this one."""
         message = decision.message
         position = message.arrival.position
-        self.results[position] = result_view(decision, Stamps(self.now)) | {"invoice": None}
+        self.results[position] = self._kept(result_view(decision, Stamps(self.now)))
         if message.envelope.preview:
             return []
         self.books.add(decision.invoices, decision.notes)
@@ -200,6 +210,9 @@ class _Rehearsal:
             self.waiting[decision.verdict.key].append(message)
         woken = [waiter for key in decision.arrived for waiter in self.waiting.pop(key, ())]
         return sorted(woken, key=lambda waiter: waiter.arrival.position)
+
+    def _kept(self, result: View) -> View:
+        return _DONE if self.brief and result["status"] == "done" else result | {"invoice": None}
 
     async def _load(self, messages: Sequence[Message]) -> None:
         needs = Needs()

@@ -190,7 +190,9 @@ def _note_ids(site: Site, customer_ids: Sequence[str]) -> list[str]:
 
 
 def _dry_run(site: Site, inputs: Inputs, batch: str, as_json: bool) -> None:
-    report = with_services(site, lambda services: rehearse(services, inputs, batch))
+    report = with_services(
+        site, lambda services: rehearse(services, inputs, batch, brief=not as_json)
+    )
     (print_json if as_json else sheets.print_dry_run)(report)
     _exit_for(report["results"])
 

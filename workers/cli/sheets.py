@@ -93,11 +93,12 @@ def print_totals(title: str, report: View) -> None:
 
 
 def print_dry_run(report: View) -> None:
-    messages = [x for x in report["results"] if "repeat" not in x]
-    print_lines(_problem(x, "would be ") for x in messages if x["status"] != "done")
-    for sheet in report["sheets"]:
+    results, sheets = report["results"], report["sheets"]
+    undone = (x for x in results if x["status"] != "done")
+    print_lines(_problem(x, "would be ") for x in undone if "repeat" not in x)
+    for sheet in sheets:
         print_sheet(sheet, dry_run=True)
-    if messages or len(report["sheets"]) > 1:
+    if [sheet["rows"] for sheet in sheets] != [len(results)]:
         print_totals("Would be credited in all", report)
     print_line("This was a dry run. Nothing was stored.")
 
