@@ -8,10 +8,10 @@ import shutil
 import stat
 import sys
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import IO, TextIO
+from typing import TextIO
 
 from ...domain.money import to_major
 
@@ -78,13 +78,13 @@ def _spooled(path: Path | None) -> Iterator[TextIO]:
     ):
         yield spool
         spool.seek(0)
-        _copy(spool.buffer, target.fileno())
+        _copy(spool.buffer.read, target.fileno())
 
 
-def _copy(source: IO[bytes], descriptor: int) -> None:
+def _copy(read: Callable[[int], bytes], descriptor: int) -> None:
     before = os.fstat(descriptor)
     try:
-        while block := source.read(_BLOCK_BYTES):
+        while block := read(_BLOCK_BYTES):
             while block:
                 block = block[os.write(descriptor, block) :]
     except BaseException:
