@@ -38,7 +38,7 @@ def test_the_curl_example_in_the_docs_works(api):
         text=True,
         check=True,
     )
-    note = json.loads(ran.stdout[json.JSONDecoder().raw_decode(ran.stdout)[1] :])
+    note = json.loads(ran.stdout.splitlines()[-1])
     assert (note["total"], note["tax"], note["amount_remaining"]) == ("-60.00", "-10.00", "60.00")
 
 
@@ -101,6 +101,8 @@ def test_a_draft_is_edited_issued_applied_and_voided_with_each_step_recorded(api
 
     path = f"/v1/credit-notes/{draft['id']}"
     assert made(api.patch(path, json={"total": "-40.00"}), 200)["total"] == "-40.00"
+    edited = made(api.patch(path, json={"reason_code": "other", "reason": "A", "memo": "B"}), 200)
+    assert (edited["reason"], edited["comment"], edited["memo"]) == ("other", "A", "B")
     assert made(api.post(f"{path}/issue"), 200)["number"].startswith("CN-")
     again = api.post(f"{path}/issue")
     assert (again.status_code, again.json()["title"]) == (409, "INVALID_TRANSITION")
@@ -111,7 +113,7 @@ def test_a_draft_is_edited_issued_applied_and_voided_with_each_step_recorded(api
     voided = made(api.post(f"{path}/void"), 200)
     assert (voided["id"], voided["status"]) == (draft["id"], "void")
     steps = [step["type"].removeprefix("credit_note.") for step in voided["history"]]
-    assert steps == ["create", "edit", "issue", "apply", "void"]
+    assert steps == ["create", "edit", "edit", "issue", "apply", "void"]
 
 
 def test_credit_is_paid_out_and_a_failed_refund_resolved(api):
@@ -214,6 +216,11 @@ def test_a_refusal_names_its_cause(api, body, code, cause):
 )
 def test_a_bad_filter_is_refused(api, query):
     assert problem(api.get(f"/v1/credit-notes?{query}")) == (422, "invalid_request")
+
+
+def test_a_note_cannot_be_deleted(api):
+    answer = api.delete("/v1/credit-notes/any")
+    assert (problem(answer), answer.headers["Allow"]) == ((405, "method_not_allowed"), "GET, PATCH")
 
 
 def test_issuing_needs_an_idempotency_key(api):

@@ -42,10 +42,11 @@ def note_data(body: Body) -> Body:
     data = dict(body)
     if (code := data.pop("reason_code", None)) is not None:
         if (text := data.get("reason")) is not None:
-            if data.get("memo") is not None:
-                detail = "memo: with reason_code, `reason` is the memo; give only one of the two"
+            free = [name for name in ("memo", "comment") if data.get(name) is None]
+            if not free:
+                detail = "reason: as free text it needs one of memo and comment to be left out"
                 raise Refused("invalid_message", detail)
-            data["memo"] = text
+            data[free[0]] = text
         data["reason"] = code
     if isinstance(lines := data.get("lines"), list):
         data["lines"] = [_line(line, index) for index, line in enumerate(lines)]

@@ -1,6 +1,5 @@
 """Whole messages over HTTP, for producers without Redis, and their results."""
 
-import asyncio
 import json
 import re
 from dataclasses import replace
@@ -8,6 +7,7 @@ from decimal import Decimal
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
+from fastapi.concurrency import run_in_threadpool
 
 from ...adapters.postgres import queries
 from ...adapters.postgres.inbox import Checked, message_key
@@ -61,8 +61,8 @@ async def publish_messages(
     body = await request.body()
     trace = read_traceparent(request.headers.get("traceparent"))
     # Checking megabytes takes long enough to hold up other requests.
-    items = await asyncio.to_thread(_items, body)
-    messages = await asyncio.to_thread(
+    items = await run_in_threadpool(_items, body)
+    messages = await run_in_threadpool(
         lambda: [
             _checked(raw, caller, sender, trace) for raw in ([body] if items is None else items)
         ]

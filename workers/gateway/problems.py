@@ -10,6 +10,7 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
+from starlette.routing import compile_path
 
 from ...adapters.postgres.database import UNREACHABLE, is_passing
 from ...domain import jsontext
@@ -78,11 +79,21 @@ class Problem(HTTPException):
 
 def answer_errors_with_problems(app: FastAPI) -> None:
     async def answer(request: Request, error: Exception) -> Response:
-        return _problem_for(error).response()
+        response = _problem_for(error).response()
+        if response.status_code == 405 and (methods := _methods_at(app, request.scope["path"])):
+            response.headers["Allow"] = ", ".join(methods)
+        return response
 
     expected = (HTTPException, RequestValidationError, Refused, ClientDisconnect, *UNREACHABLE)
     for kind in (*expected, Exception):
         app.add_exception_handler(kind, answer)
+
+
+def _methods_at(app: FastAPI, path: str) -> list[str]:
+    """The router would name only those of the first route that has the path."""
+    paths = app.openapi()["paths"]
+    fitting = (x for x in (path, *paths) if x in paths and compile_path(x)[0].fullmatch(path))
+    return sorted(method.upper() for method in paths.get(next(fitting, None), ()))
 
 
 def _problem_for(error: Exception) -> Problem:

@@ -25,9 +25,9 @@ CREATE TABLE note_steps (
 CREATE TRIGGER append_only BEFORE UPDATE OR DELETE OR TRUNCATE ON note_steps
 EXECUTE FUNCTION refuse('a note''s history is only appended');
 
--- Lists. Issuing a note writes to the first index only; `reason` is there to be filtered in place.
-CREATE INDEX notes_dated ON notes ((coalesce(issued_at, created_at)), position, reason)
-    INCLUDE (issued_at, created_at, imported, kind, currency, total);
+-- Lists. Issuing a note writes to the first index only. Its last keys are filtered in place.
+CREATE INDEX notes_dated ON notes ((coalesce(issued_at, created_at)), position, reason, kind, entity)
+    INCLUDE (issued_at, created_at, imported, currency, total);
 CREATE INDEX notes_moved_on ON notes (
     (CASE WHEN voided THEN 'void' WHEN draft IS NOT NULL THEN 'draft'
         WHEN remaining > 0 THEN 'partially_applied' ELSE 'applied' END),
