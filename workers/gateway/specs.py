@@ -22,6 +22,7 @@ MOST_MESSAGES = 1000
 _SCHEMAS = "#/components/schemas/"
 _ID = {"type": "string", "minLength": 1, "maxLength": MAX_ID_LENGTH}
 _PROBLEMS = {
+    "400": "The callback's signature cannot be verified.",
     "401": "No valid credential, or `aal2_required` with RFC 9470's challenge.",
     "403": "The credential does not allow this.",
     "404": "An id is not known.",
@@ -102,7 +103,7 @@ def openapi(app: FastAPI) -> Json:
     }
     for path, operations in document["paths"].items():
         for method, operation in operations.items():
-            if path.startswith("/v1/") or "security" in operation:
+            if path.startswith("/v1/") or operation.get("security"):
                 _add_problems(operation, changes=method != "get")
             elif "422" in operation["responses"]:
                 operation["responses"]["422"] = _problem_ref("422")
@@ -162,8 +163,7 @@ def _who_sends(kind: str) -> str:
 
 def _add_problems(operation: Json, *, changes: bool) -> None:
     statuses = set(_PROBLEMS) - (set() if changes else {"409", "413"})
-    if "security" not in operation:
-        statuses -= {"401", "403", "409"}
+    statuses -= {"400"} if operation.get("security") else {"401", "403", "409"}
     responses = operation["responses"]
     responses |= {status: _problem_ref(status) for status in statuses}
     operation["responses"] = dict(sorted(responses.items()))
