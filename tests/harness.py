@@ -132,11 +132,12 @@ class Processes:
             await logged(process, "worker started")
         return started
 
-    def end(self):
+    def end(self, *, quietly=False):
         for process in self.started:
             process.kill()
             process.wait()
-            print(process.log.read_text()[-3000:])
+            if not quietly:
+                print(process.log.read_text()[-3000:])
 
 
 async def logged(process, text):

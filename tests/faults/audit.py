@@ -1,0 +1,99 @@
+"""What must hold after any faults. Each check yields what it finds wrong."""
+
+import asyncio
+import json
+from collections import Counter, defaultdict
+
+
+async def audit(world, producer):
+    """Findings by the name of their check."""
+    checks = (results, order, ledger, numbers, deliveries, books, workers)
+    found = {check.__name__: [x async for x in check(world, producer)] for check in checks}
+    return {name: findings for name, findings in found.items() if findings}
+
+
+async def results(world, producer):
+    rows = await world.query(
+        "SELECT message_id, results.body FROM inbox LEFT JOIN results USING (position)"
+        " WHERE inlet = 'stream'"
+    )
+    stored = defaultdict(list)
+    for message_id, body in rows:
+        stored[message_id].append(json.loads(body or "null"))
+    for message_id in producer.sent:
+        seen = [json.loads(body) for body in producer.results[message_id]]
+        if len(seen) != 1 or stored[message_id] != seen:
+            yield f"{message_id} has {len(seen)} final results, and is stored as {stored[message_id]}"
+    for event_id, count in await world.query(
+        "SELECT id, count(*) FROM events GROUP BY id HAVING count(*) > 1"
+    ):
+        yield f"the message behind {event_id} was decided {count} times"
+
+
+async def order(world, producer):
+    """A message's turn is its arrival, or that of its invoice if it came first."""
+    rows = await world.query(
+        """
+        SELECT message_id, position, min(sequence) AS sequence, min(customer_id) AS customer_id
+        FROM inbox LEFT JOIN events USING (position) WHERE inlet = 'stream' GROUP BY position
+        """
+    )
+    sent = [(producer.sent[row["message_id"]]["data"], row) for row in rows]
+    arrived = {data["id"]: row["position"] for data, row in sent if "id" in data}
+    turns = defaultdict(list)
+    for data, row in sent:
+        if row["sequence"]:
+            turn = max(row["position"], arrived.get(data.get("invoice_id"), 0))
+            turns[row["customer_id"]].append((row["sequence"], turn, "id" not in data, row[1]))
+    for customer, decided in turns.items():
+        if sorted(decided) != sorted(decided, key=lambda entry: entry[1:]):
+            yield f"{customer}'s messages were decided as {[x[1:] for x in sorted(decided)]}"
+
+
+async def ledger(world, producer):
+    rows = await world.query(
+        "SELECT id, payment_reference, amount FROM refunds WHERE status = 'succeeded'"
+    )
+    ours = Counter(map(tuple, rows))
+    theirs = Counter((x.our_id, x.payment, x.amount) for x in world.stripe.ledger)
+    for refund in (ours - theirs) + (theirs - ours):
+        yield f"{refund} succeeded {ours[refund]} times and was paid {theirs[refund]} times"
+    for row in await world.query("SELECT id, status FROM refunds WHERE status <> 'succeeded'"):
+        yield f"{row['id']} is {row['status']}, though the provider declined none"
+    for violation in world.stripe.violations:
+        yield violation
+
+
+async def numbers(world, producer):
+    series = defaultdict(list)
+    for (number,) in await world.query("SELECT number FROM notes ORDER BY issued_at, number"):
+        prefix, _, count = number.rpartition("-")
+        series[prefix].append(int(count))
+    for prefix, counts in series.items():
+        if counts != list(range(1, len(counts) + 1)):
+            yield f"{prefix} has a gap or a repeat, or is out of order"
+
+
+async def deliveries(world, producer):
+    stored = {row["id"] for row in await world.query("SELECT id FROM events")}
+    for event_id in stored ^ world.receiver.events.keys():
+        yield f"{event_id} is {'not delivered' if event_id in stored else 'not in the books'}"
+    for request in world.receiver.unverified:
+        yield f"{request.id} came with a bad signature"
+
+
+async def books(world, producer):
+    direct = {"database_url": world.servers.database_url}
+    done = await asyncio.to_thread(world.processes.run, "verify", **direct)
+    if done.returncode:
+        yield done.stdout + done.stderr
+
+
+async def workers(world, producer):
+    for worker in world.workers:
+        if worker.poll() is not None:
+            yield f"a worker ended by itself: {worker.log.read_text()[-2000:]}"
+    for worker in world.processes.started:
+        for line in worker.log.read_text().splitlines():
+            if "unexpected error" in line or "message parked" in line:
+                yield line[-1500:]

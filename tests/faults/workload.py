@@ -1,0 +1,120 @@
+"""Seeded messages, and a producer that behaves as the docs ask: it resends until it has a result."""
+
+import asyncio
+import itertools
+import json
+import time
+from collections import defaultdict
+from contextlib import suppress
+
+import redis
+
+from creditnotes.adapters.redis import streams
+
+_RESEND_SECONDS = 5
+_PERIOD = {"start": "2026-05-01T00:00:00Z", "end": "2026-06-01T00:00:00Z"}
+
+
+class Workload:
+    def __init__(self, random):
+        self.random = random
+        self._numbers = itertools.count()
+
+    def messages(self, count):
+        """Few customers, so that each has many messages in flight. Some come before their invoice."""
+        group, placed = next(self._numbers), []
+        while len(placed) < count:
+            customer = f"cus{group}-{self.random.randrange(count // 40 + 2)}"
+            start = len(placed)
+            invoice = self.invoice(customer, paid=self.random.random() < 0.6)
+            placed.append((start + (60 if self.random.random() < 0.15 else 0), invoice))
+            for _ in range(self.random.randint(1, 5)):
+                placed.append((start + self.random.uniform(0, 50), self._trigger(invoice)))
+        return [message for _, message in sorted(placed, key=lambda pair: pair[0])]
+
+    def probe(self):
+        """A new customer's invoice and refund, which need every role of a worker."""
+        invoice = self.invoice(f"probe{next(self._numbers)}", paid=True)
+        return [invoice, self._message("refund.requested", invoice_id=invoice["data"]["id"])]
+
+    def invoice(self, customer, *, paid):
+        name = f"inv{next(self._numbers)}"
+        lines = [
+            {"id": "plan", "amount": "60.00", "taxes": [{"rate": "20"}], "period": _PERIOD},
+            {"id": "usage", "amount": "26.17", "taxes": [{"rate": "7"}], "quantity": 9},
+        ]
+        payment = {"id": f"pi_{name}", "amount": "100.00", "provider": "stripe"}
+        return self._message(
+            "invoice.finalized",
+            **{"id": name, "customer_id": customer, "currency": "USD", "lines": lines},
+            payments=[payment] if paid else [],
+        )
+
+    def _trigger(self, invoice):
+        amount = f"{self.random.randint(1, 70)}.{self.random.randrange(100):02}"
+        change = {"change": "cancellation", "effective_at": "2026-05-11T00:00:00Z"}
+        usage = [{"line_id": "usage", "quantity": 2}]
+        kind, data = self.random.choice(
+            [
+                *[("refund.requested", {"amount": amount})] * 3,
+                *[("credit_note.create", {"reason": "goodwill", "total": f"-{amount}"})] * 2,
+                ("invoice.void_requested", {"line_ids": ["usage"]}),
+                ("subscription.changed", {"line_id": "plan", **change}),
+                ("usage.late", {"late_events": "rebill", "usage": usage}),
+            ]
+        )
+        return self._message(kind, invoice_id=invoice["data"]["id"], **data)
+
+    def _message(self, kind, **data):
+        return {"id": f"m{next(self._numbers)}", "type": kind, "data": data}
+
+
+class Producer:
+    def __init__(self, redis_url, random):
+        self.sent = {}
+        # For each message, every different final result that was seen.
+        self.results = defaultdict(set)
+        self.answered_at = {}
+        self.repeats = 0
+        self._random = random
+        self._redis = streams.connect(redis_url)
+        self._unanswered = {}
+
+    async def send(self, messages):
+        again = [x for x in messages if self._random.random() < 0.1]
+        self.sent |= {x["id"]: x for x in messages}
+        self.repeats += len(again)
+        await self._add([*messages, *again])
+
+    async def run(self):
+        cursor = "0"
+        try:
+            while True:
+                try:
+                    cursor = await self._read_results(cursor)
+                except redis.RedisError:
+                    await asyncio.sleep(0.2)
+                long_ago = time.monotonic() - _RESEND_SECONDS
+                overdue = [self.sent[x] for x, at in self._unanswered.items() if at < long_ago]
+                self.repeats += len(overdue)
+                await self._add(overdue)
+        finally:
+            await self._redis.aclose()
+
+    async def _read_results(self, cursor):
+        for _, entries in await self._redis.xread({streams.RESULTS: cursor}, 1000, block=200):
+            for cursor, fields in entries:  # noqa: B007
+                result = json.loads(fields[streams.FIELD])
+                if result["id"] in self.sent and result["status"] != "waiting":
+                    self.results[result["id"]].add(fields[streams.FIELD])
+                    self.answered_at.setdefault(result["id"], time.monotonic())
+                    self._unanswered.pop(result["id"], None)
+        return cursor
+
+    async def _add(self, messages):
+        self._unanswered |= {x["id"]: time.monotonic() for x in messages}
+        with suppress(redis.RedisError):
+            async with self._redis.pipeline(transaction=False) as pipeline:
+                for message in messages:
+                    pipeline.xadd(streams.INCOMING, {streams.FIELD: json.dumps(message)})
+                await pipeline.execute()
