@@ -83,10 +83,11 @@ async def _issue(connection: Connection, policy: Policy, batch: _Batch) -> None:
             needs.add(message.envelope.data, message.arrival.customer_id, policy)
     books = await load_books(connection, needs, BATCH_BUDGET_BYTES if len(messages) > 1 else None)
     awaited = set()
-    for wait in await lanes.waits_of(connection, {row["customer_id"] for row in batch.rows}):
-        awaited.add((wait["customer_id"], wait["wait_key"]))
-        for key in wait["holds"] or ():
-            books.holds[key][wait["position"]] = wait["wait_key"]
+    for row in batch.rows:
+        for wait_key, holds, position in sorted(row["waits"] or (), key=lambda wait: wait[2] or 0):
+            awaited.add((row["customer_id"], wait_key))
+            for key in holds or ():
+                books.holds[key][position] = wait_key
     invoices_before, notes_before = dict(books.invoices), dict(books.notes)
 
     now = await clock(connection)

@@ -59,6 +59,12 @@ SELECT turn, next.* FROM turns, LATERAL (
 ) AS next
 """
 
+# What the customer's other messages wait for, with the position of each that holds keys. It is
+# read with the batch, as a message that was queued between two statements would be in neither.
+_WAITS = """ARRAY(
+    SELECT DISTINCT (wait_key, holds, CASE WHEN holds IS NOT NULL THEN position END)
+    FROM pending WHERE state = 'waiting' AND customer_id = sized.customer_id)"""
+
 _TAKE = f"""
 WITH batch AS (
     SELECT place, lane, taken.*
@@ -66,11 +72,14 @@ WITH batch AS (
         LATERAL ({_OF_ONE_LANE}) AS taken
     ORDER BY place, turn, position LIMIT $2
 ), sized AS (
-    SELECT *, sum(size) OVER (ORDER BY place, turn, position) - size AS bytes_before FROM batch
+    SELECT *, sum(size) OVER so_far - size AS bytes_before,
+        customer_id <> lag(customer_id, 1, '') OVER so_far AND customer_id <> '' AS is_first
+    FROM batch WINDOW so_far AS (ORDER BY place, turn, position)
 )
 SELECT sized.position, lane, customer_id, key, source, message_id, type, fingerprint, origin,
     may_operate, credit_limits, traceparent, refusal_code, refusal_detail, received_at,
-    CASE WHEN refusal_code IS NULL THEN body END AS body
+    CASE WHEN refusal_code IS NULL THEN body END AS body,
+    CASE WHEN is_first THEN {_WAITS} END AS waits
 FROM sized, LATERAL (SELECT * FROM inbox WHERE position = sized.position OFFSET 0) AS stored
 WHERE bytes_before < {_BATCH_BYTES}
 ORDER BY place, turn, sized.position

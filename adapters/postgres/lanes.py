@@ -45,19 +45,6 @@ def message_of(row: Any) -> Message:
     )
 
 
-async def waits_of(connection: Connection, customer_ids: set[str]) -> list[Any]:
-    """What these customers' messages wait for, with the position of each that holds keys."""
-    return await connection.fetch(
-        """
-        SELECT DISTINCT customer_id, wait_key, holds,
-            CASE WHEN holds IS NOT NULL THEN position END AS position
-        FROM pending WHERE state = 'waiting' AND customer_id = ANY($1)
-        ORDER BY position
-        """,
-        list(customer_ids - {""}),
-    )
-
-
 async def move_on(
     connection: Connection,
     decisions: Sequence[Decision],

@@ -20,10 +20,12 @@ class CommitCutter:
         except OSError:
             to_worker.close()
             return
-        await asyncio.gather(
-            self._pass_on(from_server, to_worker),
-            self._pass_on(from_worker, to_server, sender=to_worker),
-        )
+        # asyncio logs an error for each handler that is cancelled when the run ends.
+        with suppress(asyncio.CancelledError):
+            await asyncio.gather(
+                self._pass_on(from_server, to_worker),
+                self._pass_on(from_worker, to_server, sender=to_worker),
+            )
 
     async def _pass_on(self, reader, writer, sender=None):
         with suppress(OSError):

@@ -42,6 +42,22 @@ async def test_messages_ahead_of_their_invoice_keep_their_order(driver):
     assert verdicts(await driver.results(early)) == ["done", "exceeds_invoice_total", "done"]
 
 
+async def test_a_waiting_message_keeps_its_turn_when_the_sweeper_looks_at_it(driver, monkeypatch):
+    early, late = refund(amount="70.00"), refund(amount="40.00")
+    positions = await driver.store(early, invoice(paid="100.00"), late)
+    take = batches.take
+
+    async def take_then_sweep(*arguments):
+        rows = await take(*arguments)
+        await lanes.look_again_now(driver.pool, positions[0], positions[0])
+        return rows
+
+    monkeypatch.setattr(batches, "take", take_then_sweep)
+    await driver.drain()
+
+    assert verdicts(await driver.results(positions)) == ["done", "done", "exceeds_invoice_total"]
+
+
 @pytest.mark.parametrize(
     ("moment", "verdict"),
     [("2026-05-03T23:59:59Z", "not_yet_known"), ("2026-05-04T00:00:01Z", "not_found")],
