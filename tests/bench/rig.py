@@ -112,7 +112,8 @@ def _processor():
 async def hardware(rig):
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") >> 30
     return (
-        f"{os.cpu_count()} cores of {_processor()}, {memory} GiB; Python {platform.python_version()},"
+        f"{os.cpu_count()} cores of {_processor()}, {memory} GiB;"
+        f" Python {platform.python_version()},"
         f" PostgreSQL {(await rig.database.fetchval('SHOW server_version')).split()[0]},"
         f" Redis {rig.redis.info('server')['redis_version']}; load {os.getloadavg()[0]:.1f}"
     )

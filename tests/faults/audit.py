@@ -23,7 +23,7 @@ async def results(world, producer):
     for message_id in producer.sent:
         seen = [json.loads(body) for body in producer.results[message_id]]
         if len(seen) != 1 or stored[message_id] != seen:
-            yield f"{message_id} has {len(seen)} final results, and is stored as {stored[message_id]}"
+            yield f"{message_id} has {len(seen)} final results; stored: {stored[message_id]}"
     for event_id, count in await world.query(
         "SELECT id, count(*) FROM events GROUP BY id HAVING count(*) > 1"
     ):

@@ -1,4 +1,4 @@
-"""Seeded messages, and a producer that behaves as the docs ask: it resends until it has a result."""
+"""Seeded messages, and a producer that resends until it has a result."""
 
 import asyncio
 import itertools
@@ -21,7 +21,7 @@ class Workload:
         self._numbers = itertools.count()
 
     def messages(self, count):
-        """Few customers, so that each has many messages in flight. Some come before their invoice."""
+        """Few customers, each with many messages in flight. Some come before their invoice."""
         group, placed = next(self._numbers), []
         while len(placed) < count:
             customer = f"cus{group}-{self.random.randrange(count // 40 + 2)}"
