@@ -104,9 +104,10 @@ KINDS = (
             "'the provider has it, and has not finished it'",
             "refunds.created_at",
             "amount",
-            f"""WHERE status = 'pending' AND provider_refund_id IS NOT NULL
+            f"""WHERE status = 'pending'
                 AND refunds.created_at < (SELECT pending_before FROM limits)
-                AND (provider, provider_refund_id) NOT IN (
+                AND NOT EXISTS (SELECT FROM refund_calls WHERE refund_id = refunds.id OFFSET 0)
+                AND (provider, coalesce(provider_refund_id, '')) NOT IN (
                     SELECT provider, provider_refund_id FROM {_FLAGGED_CHECK})""",
         ),
         ("creditnotes show {credit_note_id}",),

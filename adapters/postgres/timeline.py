@@ -3,6 +3,7 @@
 from datetime import datetime
 from typing import Any, NamedTuple
 
+from ...domain.admission import INTERNAL_SOURCE, PROVIDER_INLET
 from ...domain.money import show
 from ...domain.views import View, time_view
 from .database import Connection
@@ -56,7 +57,8 @@ async def of_note(connection: Connection, note_id: str) -> list[View]:
 async def _messages(connection: Connection, note_id: str) -> list[_Step]:
     rows = await connection.fetch(
         """
-        SELECT received_at, type, message_id, source, origin, inlet, caller, assurance FROM inbox
+        SELECT position, received_at, type, message_id, source, origin, inlet, caller, assurance
+        FROM inbox
         WHERE position = ANY(ARRAY(
             SELECT position FROM notes WHERE id = $1
             UNION SELECT position FROM notes WHERE reverses = $1 AND draft IS NULL
@@ -72,12 +74,19 @@ async def _messages(connection: Connection, note_id: str) -> list[_Step]:
             row["received_at"],
             "message",
             f"Received {row['type']}",
-            f"message {row['message_id']} from {row['source']}"
-            + (f", in {row['origin']}" if row["origin"] else ""),
+            _message_detail(row),
             f"{row['caller']} ({', '.join(filter(None, (row['inlet'], row['assurance'])))})",
         )
         for row in rows
     ]
+
+
+def _message_detail(row: Any) -> str:
+    if row["source"] == INTERNAL_SOURCE and row["inlet"] == PROVIDER_INLET:
+        # Its id is ours, and means little to a person.
+        return f"position {row['position']}"
+    place = f", in {row['origin']}" if row["origin"] else ""
+    return f"message {row['message_id']} from {row['source']}{place}"
 
 
 async def _events(connection: Connection, note_id: str) -> list[_Step]:

@@ -67,8 +67,9 @@ async def test_the_gateway_reports_a_missing_redis_and_can_be_ready_without(site
         assert answer.json() == {"status": "unavailable", "postgres": "up", "redis": "down"}
         assert (await api.get("/readyz?exclude=redis")).status_code == 200
         assert (await api.get("/healthz")).status_code == 200
+        assert (await api.post("/v1/messages", json=invoice())).status_code == 202
         found = samples((await api.get("/metrics")).text)
-    assert (found["server_up", "redis"], found["queue_depth", "issue"]) == (0, 0)
+    assert (found["server_up", "redis"], found["queue_depth", "issue"]) == (0, 1)
     assert ("queue_depth", "intake") not in found
 
 

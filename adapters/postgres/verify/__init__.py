@@ -27,10 +27,11 @@ class Report:
 async def verify(connection: Connection, policy: Policy, most: int = 100) -> Report:
     """Check one snapshot, keeping `most` faults of each kind. Needs a long-running connection."""
     async with connection.transaction(isolation="repeatable_read", readonly=True):
-        # Whole tables are read, so scans and hash joins are the right plans here.
+        # Whole tables are read, so scans and hash joins are right, whatever the statistics say.
         await connection.execute(
-            "SET LOCAL enable_seqscan = on; SET LOCAL cursor_tuple_fraction = 1;"
-            " SET LOCAL work_mem = '16MB'; SET LOCAL statement_timeout = 0"
+            "SET LOCAL enable_seqscan = on; SET LOCAL enable_nestloop = off;"
+            " SET LOCAL cursor_tuple_fraction = 1; SET LOCAL work_mem = '16MB';"
+            " SET LOCAL statement_timeout = 0"
         )
         report = Report({})
         for name, table in _COUNTED.items():
