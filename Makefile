@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint
+.PHONY: install demo test lint specs bench faults
 
 install: .venv/installed
 
@@ -14,10 +14,23 @@ demo: install
 	$(BIN)/creditnotes demo
 
 test: install
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+specs: install
+	$(BIN)/python -m tests.gateway.specs
+
+bench: install
+	$(BIN)/python -m tests.bench.throughput
+	$(BIN)/python -m tests.bench.latency
+	$(BIN)/python -m tests.bench.footprint
+	$(BIN)/python -m tests.bench.scale
+
+faults: install
+	$(BIN)/python -m tests.faults.storm --messages 100000 --faults 200
+	$(BIN)/python -m tests.faults.fuzz --seconds 120
