@@ -11,6 +11,7 @@ from ..adapters.postgres import provider_accounts
 from ..adapters.postgres.database import UNREACHABLE, Pool
 from ..adapters.providers import (
     AcceptedRefund,
+    BadCredentials,
     OutcomeUnknown,
     Provider,
     ProviderError,
@@ -21,6 +22,7 @@ from ..adapters.providers import (
 )
 from ..adapters.providers.turns import turns_from
 from ..domain import jsontext
+from .grouping import Grouped
 from .logs import describe
 
 T = TypeVar("T")
@@ -44,7 +46,9 @@ class Account:
         self._timeout_seconds = timeout_seconds
         self._clock_offset = -math.inf
         self._clock_read_at = 0.0
+        self._book = Grouped(self._book_turns)
         self._held_until = 0.0
+        self._refused_at, self._refusal = -math.inf, ""
 
     async def refund(self, request: RefundRequest, may_send: Callable[[], bool]) -> ProviderRefund:
         """`may_send` is asked at the last moment before each request."""
@@ -77,6 +81,8 @@ class Account:
                 async with asyncio.timeout(seconds):
                     return await call()
         except ProviderError as error:
+            if isinstance(error, BadCredentials):
+                self._refused_at, self._refusal = time.monotonic(), str(error)
             if error.retry_after:
                 await self._hold(error.retry_after)
             raise
@@ -91,20 +97,27 @@ class Account:
             await provider_accounts.hold_turns(connection, self.name, timedelta(seconds=seconds))
 
     async def _turn(self) -> None:
-        if not (limit := self.provider.rate_limit):
+        if not self.provider.rate_limit:
             return
+        asked_at = time.monotonic()
         for missed in range(_MOST_TURNS):
-            moment = await self._book(_WINDOW / limit, timedelta(seconds=_LATEST_SECONDS * missed))
+            moment = await self._book(_LATEST_SECONDS * missed)
             await asyncio.sleep(moment - time.monotonic())
+            if self._refused_at > asked_at:
+                # Providers lock an account out that keeps coming with a bad key.
+                raise BadCredentials(self._refusal)
             if self._held_until <= time.monotonic() <= moment + _LATEST_SECONDS:
                 return
         raise Unavailable("the worker is too busy to keep to the rate limit")
 
-    async def _book(self, gap: timedelta, lead: timedelta) -> float:
-        """The turn's moment on our own monotonic clock."""
+    async def _book_turns(self, leads: list[float]) -> list[float]:
+        """A moment on our own monotonic clock for each that asks, no sooner than its lead."""
+        gap, lead = _WINDOW / (self.provider.rate_limit or 1), timedelta(seconds=max(leads))
         try:
             async with self._pool.acquire() as connection:
-                turn = await provider_accounts.book_turn(connection, self.name, gap, lead, PATIENCE)
+                turn = await provider_accounts.book_turns(
+                    connection, self.name, gap * len(leads), lead, PATIENCE
+                )
                 now = time.monotonic()
                 if turn is None:
                     wait = (await provider_accounts.state(connection, self.name)).booked_seconds
@@ -117,7 +130,8 @@ class Account:
         stepped_back = reading < doubted - PATIENCE.total_seconds()
         self._clock_offset = reading if stepped_back else max(doubted, reading)
         self._clock_read_at = now
-        return turn[0] - self._clock_offset
+        first = turn[0] - self._clock_offset
+        return [first + index * gap.total_seconds() for index in range(len(leads))]
 
 
 def error_text(error: Exception) -> str:

@@ -15,8 +15,8 @@ from tenacity import (
     wait_random_exponential,
 )
 
-from ..adapters.postgres import inbox, provider_accounts, refund_calls
-from ..adapters.postgres.database import UNREACHABLE, transaction
+from ..adapters.postgres import provider_accounts, refund_calls
+from ..adapters.postgres.database import UNREACHABLE
 from ..adapters.postgres.refund_calls import LEASE, Call, Doubt
 from ..adapters.providers import (
     BadSetup,
@@ -30,11 +30,13 @@ from ..adapters.providers import (
 from ..adapters.providers.errors import Unresolved
 from . import tracing
 from .provider_calls import PATIENCE, Account, error_text
-from .provider_news import provider_sender, refund_news
+from .provider_news import refund_news
+from .refund_records import Answer
 from .services import Services
 
 log = structlog.get_logger()
 _REQUESTS_PER_LEASE = 3
+_RENEW_SECONDS = LEASE.total_seconds() / 4
 _FIRST_DELAY_SECONDS = 15
 _LONGEST_DELAY_SECONDS = 3600
 # A little over the longest pause, so that a paused account is next tried with another refund.
@@ -82,7 +84,7 @@ class _Sending:
 
     async def _keep_lease(self) -> None:
         while True:
-            await asyncio.sleep(LEASE.total_seconds() / 4)
+            await asyncio.sleep(_RENEW_SECONDS)
             asked_at = time.monotonic()
             with suppress(*UNREACHABLE):
                 async with self._services.pool.acquire() as connection:
@@ -125,8 +127,7 @@ class _Sending:
 
     async def _send(self, account: Account, doubt: Doubt | None) -> None:
         asked_at = time.monotonic()
-        async with self._services.pool.acquire() as connection:
-            attempt = await refund_calls.begin_attempt(connection, self._call)
+        attempt = await self._services.refund_records.begin_attempt(self._call)
         if attempt is None:
             raise _LeaseLost
         self._renewed_at, self._attempts = asked_at, self._attempts + 1
@@ -198,25 +199,14 @@ class _Sending:
             return None
 
     async def _store(self, answer: ProviderRefund | str, attempt: int | None = None) -> None:
-        services, call = self._services, self._call
+        call = self._call
         news = refund_news(call.provider, call.request, answer)
         if news.envelope.refusal:
             raise CannotLookUp(f"the provider's answer is unusable: {news.envelope.refusal.detail}")
         news = replace(news, envelope=replace(news.envelope, traceparent=call.traceparent))
-        async with transaction(services.pool) as connection:
-            held = await refund_calls.finish(connection, call)
-            # A refund that exists is a fact whoever holds the lease. A refusal is not: the new
-            # holder's request may be succeeding at this moment.
-            if not held and isinstance(answer, str):
-                raise _LeaseLost
-            if attempt is not None:
-                await refund_calls.end_attempt(connection, attempt, "answered", None)
-            resumed = await provider_accounts.resume(connection, self._account_name)
-            sender = provider_sender(call.provider)
-            stored = await inbox.store(connection, [news], sender, services.policy.wait_limit)
-        if resumed:
-            log.warning("provider account resumed", account=self._account_name)
-        await services.wake(lanes=stored.lanes, events=stored.has_results, refunds=resumed)
+        given = Answer(call, self._account_name, news, isinstance(answer, str), attempt)
+        if not await self._services.refund_records.store(given):
+            raise _LeaseLost
 
     async def _try_later(self, error: ProviderError) -> None:
         text, flag = error_text(error), isinstance(error, CannotLookUp)
@@ -233,7 +223,7 @@ class _Sending:
             self._log.warning("refund stays pending", error=text, retry_in=round(seconds))
         async with self._services.pool.acquire() as connection:
             if not error.cause:
-                await provider_accounts.resume(connection, self._account_name)
+                await provider_accounts.resume(connection, [self._account_name])
                 return
             first = timedelta(seconds=5 if error.cause in ("down", "rate_limited") else 30)
             asked = timedelta(seconds=error.retry_after or 0)

@@ -18,8 +18,8 @@ log = structlog.get_logger()
 _CALLS_AT_ONCE = 64
 _MOST_CALLS_AT_ONCE = 512
 # A worker leases only what the rate limit lets it send this soon.
-_AHEAD_SECONDS = 0.5
-_REFILL_SECONDS = 0.1
+_AHEAD_SECONDS = 0.75
+_REFILL_SECONDS = 0.2
 
 
 class RefundSender:

@@ -17,6 +17,7 @@ from .logs import describe
 from .provider_accounts import configured_providers, provider_name
 from .provider_calls import Account
 from .provider_news import store_callback
+from .refund_records import RefundRecords
 from .roles import ACTORS_AT_ONCE, ISSUE_ACTOR, PUBLISH_ACTOR, QUEUE_OF, REFUND_ACTOR
 from .servers import Site
 
@@ -39,6 +40,7 @@ class Services:
         able = frozenset(
             provider_name(name) for name, p in providers.items() if p.pays_other_methods
         )
+        self.refund_records = RefundRecords(self)
         self.policy = self.settings.policy(site.deployment, able)
 
     def account_name(self, provider: str, entity: str) -> str:

@@ -1,5 +1,6 @@
 """What all workers share about a provider account: its rate limit, and whether it is paused."""
 
+from collections.abc import Collection
 from datetime import timedelta
 from typing import NamedTuple
 
@@ -27,12 +28,12 @@ async def state(connection: Connection, account: str) -> State:
     return State(*row)
 
 
-async def book_turn(
-    connection: Connection, account: str, gap: timedelta, lead: timedelta, patience: timedelta
+async def book_turns(
+    connection: Connection, account: str, span: timedelta, lead: timedelta, patience: timedelta
 ) -> tuple[float, float] | None:
-    """The next free moment, at least `lead` from now, and the time now, as Unix times.
+    """Book `span` from the next free moment, which is at least `lead` from now.
 
-    None if that moment is more than `patience` away.
+    Returns that moment and the time now as Unix times, or None if it is more than `patience` away.
     """
     row = await connection.fetchrow(
         """
@@ -42,7 +43,7 @@ async def book_turn(
         RETURNING date_part('epoch', next_at - $2), date_part('epoch', clock_timestamp())
         """,
         account,
-        gap,
+        span,
         lead,
         patience,
     )
@@ -92,16 +93,17 @@ async def pause(
     )
 
 
-async def resume(connection: Connection, account: str) -> bool:
-    """The account has answered. A wait that the provider asked for is still sat out."""
-    status = await connection.execute(
+async def resume(connection: Connection, accounts: Collection[str]) -> list[str]:
+    """These accounts have answered. A wait that the provider asked for is still sat out."""
+    rows = await connection.fetch(
         """
         DELETE FROM provider_pauses
-        WHERE account = $1 AND (cause <> 'rate_limited' OR next_try_at <= now())
+        WHERE account = ANY($1) AND (cause <> 'rate_limited' OR next_try_at <= now())
+        RETURNING account
         """,
-        account,
+        list(accounts),
     )
-    return status != "DELETE 0"
+    return [row["account"] for row in rows]
 
 
 async def may_try_one(connection: Connection, account: str) -> bool:

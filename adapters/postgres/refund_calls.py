@@ -1,9 +1,9 @@
 """The durable schedule of calls to providers, and the record of each attempt.
 
-Statements that touch many calls skip locked ones, so that they never deadlock with a lane.
+Statements that touch many calls skip locked ones or lock in order, so as not to deadlock.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import NamedTuple
@@ -23,6 +23,13 @@ _ACCOUNT = """(
     SELECT CASE WHEN provider || ':' || entity = ANY($1) THEN provider || ':' || entity
         ELSE provider END
     FROM refunds JOIN notes ON notes.id = note_id WHERE refunds.id = refund_id)"""
+# Of the refunds in $1, those whose lease is still as in $2. Locked in the order that lanes use.
+_HELD = """refund_id = ANY(ARRAY(
+    SELECT refund_id FROM refund_calls WHERE refund_id = ANY($1)
+        AND (refund_id, lease) IN (SELECT * FROM unnest($1::text[], $2::integer[]))
+    ORDER BY refund_id FOR UPDATE))"""
+_RENEW = f"""
+UPDATE refund_calls SET due_at = now() + $3 WHERE leased AND {_HELD} RETURNING refund_id, lease"""
 
 
 @dataclass(frozen=True, slots=True)
@@ -131,27 +138,26 @@ async def in_doubt(connection: Connection) -> list[tuple[str, RefundRequest]]:
     return [(row[0], RefundRequest(*row[1:])) for row in rows]
 
 
-_RENEW = """
-UPDATE refund_calls SET due_at = now() + $3 WHERE refund_id = $1 AND lease = $2 AND leased
-RETURNING refund_id"""
-
-
 async def renew(connection: Connection, call: Call) -> bool:
-    return bool(await connection.fetchval(_RENEW, call.refund_id, call.lease, LEASE))
+    return bool(await connection.fetchval(_RENEW, [call.refund_id], [call.lease], LEASE))
 
 
-async def begin_attempt(connection: Connection, call: Call) -> int | None:
-    """Record a request that is about to be sent, and renew the lease. None if it was lost."""
-    attempt: int | None = await connection.fetchval(
+async def begin_attempts(connection: Connection, calls: Sequence[Call]) -> list[int | None]:
+    """Record requests that are about to be sent, and renew their leases. None for a lost one."""
+    rows = await connection.fetch(
         f"""
-        WITH renewed AS ({_RENEW})
-        INSERT INTO refund_attempts (refund_id) SELECT refund_id FROM renewed RETURNING id
+        WITH renewed AS ({_RENEW}), begun AS (
+            INSERT INTO refund_attempts (refund_id) SELECT refund_id FROM renewed
+            RETURNING refund_id, id
+        )
+        SELECT refund_id, lease, id FROM renewed JOIN begun USING (refund_id)
         """,
-        call.refund_id,
-        call.lease,
+        [call.refund_id for call in calls],
+        [call.lease for call in calls],
         LEASE,
     )
-    return attempt
+    attempts = {(refund_id, lease): attempt for refund_id, lease, attempt in rows}
+    return [attempts.get((call.refund_id, call.lease)) for call in calls]
 
 
 async def end_attempt(
@@ -165,12 +171,20 @@ async def end_attempt(
     )
 
 
-async def finish(connection: Connection, call: Call) -> bool:
-    """End the call, and say whether the lease was still ours."""
-    status = await connection.execute(
-        "DELETE FROM refund_calls WHERE refund_id = $1 AND lease = $2", call.refund_id, call.lease
+async def finish(
+    connection: Connection, calls: Sequence[Call], answered_attempts: Sequence[int]
+) -> set[tuple[str, int]]:
+    """End the calls. Returns the refund and lease of each that was still ours."""
+    rows = await connection.fetch(
+        f"""
+        WITH answered AS (UPDATE refund_attempts SET outcome = 'answered' WHERE id = ANY($3))
+        DELETE FROM refund_calls WHERE {_HELD} RETURNING refund_id, lease
+        """,
+        [call.refund_id for call in calls],
+        [call.lease for call in calls],
+        answered_attempts,
     )
-    return status != "DELETE 0"
+    return {(refund_id, lease) for refund_id, lease in rows}
 
 
 async def try_later(

@@ -3,12 +3,13 @@
 import ipaddress
 import json
 import math
+import ssl
 import time
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 from email.utils import parsedate_to_datetime
-from functools import cached_property
+from functools import cache
 from typing import Any
 from urllib.parse import quote, urlsplit
 
@@ -71,27 +72,32 @@ class WebProvider(Provider):
         self._name = name
         self._endpoint = endpoint
         self._secrets = set(secrets)
+        # One connection each: a shared pool looks through all its connections for every request.
+        self._idle_clients: list[httpx.AsyncClient] = []
 
-    @cached_property
-    def _client(self) -> httpx.AsyncClient:
+    async def aclose(self) -> None:
+        while self._idle_clients:
+            await self._idle_clients.pop().aclose()
+
+    def _new_client(self) -> httpx.AsyncClient:
         seconds = self._endpoint.timeout_seconds
         return httpx.AsyncClient(
+            verify=_tls_context(),
             timeout=httpx.Timeout(seconds, connect=min(_CONNECT_SECONDS, seconds / 2)),
             # Idle connections go before servers drop them, which would look like a lost reply.
-            limits=httpx.Limits(max_connections=None, keepalive_expiry=4),
+            limits=httpx.Limits(keepalive_expiry=4),
             headers={"User-Agent": "creditnotes", "Accept-Encoding": "identity"},
             trust_env=not is_loopback(self._endpoint.base_url),
         )
 
-    async def aclose(self) -> None:
-        if "_client" in self.__dict__:
-            await self._client.aclose()
-
     async def _send(self, method: str, path: str, **parts: Any) -> Reply:
-        request = self._client.build_request(method, self._endpoint.base_url + path, **parts)
+        # Slow the first time, so done before the turn.
+        _tls_context()
         await take_turn()
+        client = self._idle_clients.pop() if self._idle_clients else self._new_client()
         try:
-            response = await self._client.send(request, stream=True)
+            request = client.build_request(method, self._endpoint.base_url + path, **parts)
+            response = await client.send(request, stream=True)
             try:
                 content = bytearray()
                 async for chunk in response.aiter_bytes():
@@ -104,6 +110,8 @@ class WebProvider(Provider):
             raise Unavailable(self._said("cannot be reached", _described(error))) from None
         except httpx.HTTPError as error:
             raise OutcomeUnknown(self._said("did not reply", _described(error))) from None
+        finally:
+            self._idle_clients.append(client)
         return Reply(response.status_code, response.headers, json_object(bytes(content)))
 
     def _said(self, what: str, *details: object) -> str:
@@ -125,6 +133,11 @@ class WebProvider(Provider):
         elif reply.status in (301, 307, 308, 404, 405):
             kind, details = BadSetup, (*details, "check the base URL")
         return kind(self._answered(reply, *details), retry_after=reply.retry_after)
+
+
+@cache
+def _tls_context() -> ssl.SSLContext:
+    return httpx.create_ssl_context()
 
 
 def json_object(content: bytes) -> dict[str, Any]:

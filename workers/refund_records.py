@@ -1,0 +1,68 @@
+"""Recording attempts and answers, for many calls in one commit."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import structlog
+
+from ..adapters.postgres import inbox, provider_accounts, refund_calls
+from ..adapters.postgres.database import transaction
+from ..adapters.postgres.inbox import Checked
+from ..adapters.postgres.refund_calls import Call
+from .grouping import Grouped
+from .provider_news import provider_sender
+
+if TYPE_CHECKING:
+    from .services import Services
+
+log = structlog.get_logger()
+# Each commit of answers takes the inbox's lock and makes a batch for the lanes.
+_REST_SECONDS = 0.15
+
+
+@dataclass(frozen=True, slots=True)
+class Answer:
+    call: Call
+    account: str
+    news: Checked
+    is_refusal: bool
+    # The attempt that it is the reply to.
+    attempt: int | None
+
+
+class RefundRecords:
+    """`begin_attempt` gives None, and `store` False, where the lease has been lost."""
+
+    def __init__(self, services: "Services") -> None:
+        self._services = services
+        self.begin_attempt = Grouped(self._begin_attempts)
+        self.store = Grouped(self._store, _REST_SECONDS)
+
+    async def _begin_attempts(self, calls: list[Call]) -> list[int | None]:
+        async with self._services.pool.acquire() as connection:
+            return await refund_calls.begin_attempts(connection, calls)
+
+    async def _store(self, answers: list[Answer]) -> list[bool]:
+        services, lanes, has_results = self._services, set(), False
+        async with transaction(services.pool) as connection:
+            held = await refund_calls.finish(
+                connection, [x.call for x in answers], [x.attempt for x in answers if x.attempt]
+            )
+            # A refund that exists is a fact whoever holds the lease. A refusal is not: the new
+            # holder's request may be succeeding at this moment.
+            kept = [(x.call.refund_id, x.call.lease) in held or not x.is_refusal for x in answers]
+            resumed = await provider_accounts.resume(connection, {x.account for x in answers})
+            news = defaultdict(list)
+            for answer, keep in zip(answers, kept, strict=True):
+                if keep:
+                    news[answer.call.provider].append(answer.news)
+            for provider, messages in news.items():
+                sender = provider_sender(provider)
+                stored = await inbox.store(connection, messages, sender, services.policy.wait_limit)
+                lanes |= stored.lanes
+                has_results |= stored.has_results
+        for account in resumed:
+            log.warning("provider account resumed", account=account)
+        await services.wake(lanes=lanes, events=has_results, refunds=bool(resumed))
+        return kept
