@@ -13,6 +13,7 @@ from ...domain.notes import Note
 from ...domain.refusals import Refused
 from ...domain.views import View, invoice_view, note_view, time_view
 from .database import Connection
+from .inbox import Checked
 from .loading import invoices_where, notes_where
 from .reports import results_at
 
@@ -128,6 +129,17 @@ async def is_customer(connection: Connection, customer_id: str) -> bool:
 async def find_result(connection: Connection, key: uuid.UUID) -> View | None:
     position = await connection.fetchval("SELECT position FROM inbox WHERE key = $1", key)
     return None if position is None else (await results_at(connection, [position]))[position][1]
+
+
+async def positions_of(connection: Connection, messages: Sequence[Checked]) -> list[int] | None:
+    """Where these messages are in the inbox, if every one of them is."""
+    rows = await connection.fetch(
+        "SELECT key, fingerprint, position FROM inbox WHERE key = ANY($1)",
+        [message.key for message in messages],
+    )
+    stored = {(row["key"], row["fingerprint"]): row["position"] for row in rows}
+    wanted = [(message.key, message.envelope.fingerprint) for message in messages]
+    return [stored[x] for x in wanted] if stored.keys() >= set(wanted) else None
 
 
 async def history_of(connection: Connection, note: Note) -> list[View]:

@@ -2,6 +2,7 @@
 
 import json
 import re
+import socket
 from dataclasses import replace
 
 import pytest
@@ -60,12 +61,24 @@ async def test_a_slow_result_is_202_and_its_url_gives_it_later(site, driver):
 
 async def test_a_message_that_cannot_be_stored_is_503(site, driver, monkeypatch):
     monkeypatch.setattr("creditnotes.workers.gateway.submitting._STORE_SECONDS", 0.3)
+    monkeypatch.setattr("creditnotes.workers.gateway.submitting._READ_SECONDS", 0.1)
     await driver.send(invoice())
     async with in_process(site) as api, driver.pool.acquire() as blocker, blocker.transaction():
         await blocker.execute("LOCK TABLE inbox")
         for answer in (await credit(api, "inv"), await api.post("/v1/messages", json=refund())):
             assert problem(answer) == (503, "unavailable")
             assert answer.headers["Retry-After"]
+
+
+async def test_a_frozen_redis_does_not_make_a_stored_message_look_lost(site, driver, monkeypatch):
+    monkeypatch.setattr("creditnotes.workers.gateway.submitting._STORE_SECONDS", 2)
+    await driver.send(invoice())
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        frozen = replace(site, redis_url=f"redis://127.0.0.1:{silent.getsockname()[1]}")
+        async with in_process(frozen, http_wait_seconds="0") as api:
+            made(await credit(api, "inv"), 202)
+    await driver.drain()
+    assert len(await driver.notes()) == 1
 
 
 async def test_a_database_that_is_away_is_503_on_reads_too(site):

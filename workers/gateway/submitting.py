@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any
 from urllib.parse import quote, urlencode
 
-from ...adapters.postgres import reports
+from ...adapters.postgres import queries, reports
 from ...adapters.postgres.database import UNREACHABLE
 from ...adapters.postgres.inbox import Checked
 from ...adapters.postgres.routing import owners
@@ -73,8 +73,13 @@ async def store(services: Services, messages: Sequence[Checked], sender: Sender)
         async with asyncio.timeout(_STORE_SECONDS):
             return (await accept(services, messages, sender)).positions
     except TimeoutError:
-        detail = "the message could not be stored in time; send it again with the same key"
-        raise Problem.unavailable(detail) from None
+        pass
+    # The time may have run out after the commit, while Redis kept the wake waiting.
+    with suppress(*UNREACHABLE):
+        async with asyncio.timeout(_READ_SECONDS), services.pool.acquire() as connection:
+            if positions := await queries.positions_of(connection, messages):
+                return positions
+    raise Problem.unavailable("the message could not be stored in time; resend it with its key")
 
 
 async def results_within(
