@@ -2,13 +2,14 @@
 
 from typing import TYPE_CHECKING, Any
 
-from ..adapters.postgres.inbox import Checked
+from ..adapters.postgres.inbox import Checked, Stored
 from ..adapters.providers import ProviderRefund, RefundRequest
 from ..domain import jsontext
 from ..domain.admission import INTERNAL_SOURCE, PROVIDER_INLET, Sender
 from ..domain.incoming import Incoming
 from ..domain.limits import MAX_TEXT_LENGTH
 from ..domain.money import to_major
+from . import tracing
 from .intake import accept
 
 if TYPE_CHECKING:
@@ -60,4 +61,10 @@ def refund_news(provider: str, request: RefundRequest, refund: ProviderRefund | 
 async def store_callback(
     services: "Services", provider: str, request: RefundRequest, refund: ProviderRefund
 ) -> None:
-    await accept(services, [refund_news(provider, request, refund)], provider_sender(provider))
+    await store_news(services, provider, refund_news(provider, request, refund))
+
+
+async def store_news(services: "Services", provider: str, message: Checked) -> Stored:
+    async with services.pool.acquire() as connection:
+        traced = await tracing.following_refunds(connection, [message])
+    return await accept(services, traced, provider_sender(provider))

@@ -1,6 +1,7 @@
 """Settling pending refunds whose callback never came. It only asks, and never sends a refund."""
 
 import asyncio
+from collections import Counter
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from datetime import timedelta
@@ -11,17 +12,23 @@ import structlog
 from ..adapters.postgres import provider_accounts, refund_calls, refund_checks
 from ..adapters.postgres.inbox import Checked
 from ..adapters.postgres.refund_checks import Check
-from ..adapters.providers import BadSetup, CannotLookUp, ProviderError, RefundRequest
+from ..adapters.providers import (
+    BadSetup,
+    CannotLookUp,
+    OutcomeUnknown,
+    ProviderError,
+    RefundRequest,
+    Unavailable,
+)
 from ..domain.views import View
-from . import tracing
-from .intake import accept
 from .provider_calls import Account, error_text
-from .provider_news import REFUND_UPDATED, news, provider_sender, refund_fields, refund_news
+from .provider_news import REFUND_UPDATED, news, refund_fields, refund_news, store_news
 from .services import Services
 
 log = structlog.get_logger()
 _LONGEST_SLEEP_SECONDS = 60
 _BATCH = 200
+_MOST_SILENCES = 5
 
 Question = Callable[[], Awaitable[None]]
 
@@ -48,6 +55,7 @@ class Reconciliation:
     positions: list[int] = field(default_factory=list)
     # Accounts that failed in this round, which are not asked again in it.
     _failed: dict[str, ProviderError] = field(default_factory=dict)
+    _silences: Counter[str] = field(default_factory=Counter)
 
     async def check_accepted(self, interval: timedelta | None = None) -> None:
         """With no `interval`, all of them."""
@@ -81,6 +89,9 @@ class Reconciliation:
         except ProviderError as failure:
             error = self._note_failure(check.provider, check.entity, failure)
             self._found(check.provider, refund_id, refund.id, "unchecked", error)
+            if isinstance(failure, Unavailable) and failure.passing:
+                # An outage is no reason to call a person to every old refund.
+                return
         overdue = timedelta(hours=self.services.settings.refund_overdue_hours)
         async with self.services.pool.acquire() as connection:
             await refund_checks.note_outcome(connection, check, error, overdue)
@@ -106,7 +117,10 @@ class Reconciliation:
 
     def _note_failure(self, provider: str, entity: str, error: ProviderError) -> str:
         name = self.services.account_name(provider, entity)
-        if error.cause and name not in self._failed:
+        # One refund that cannot be read must not keep the rest from being checked.
+        self._silences[name] += isinstance(error, OutcomeUnknown)
+        is_down = isinstance(error, Unavailable) or self._silences[name] >= _MOST_SILENCES
+        if error.cause and is_down and name not in self._failed:
             self._failed[name] = error
             log.warning("could not reconcile", account=name, error=error_text(error))
         return error_text(error)
@@ -114,10 +128,7 @@ class Reconciliation:
     async def _store(self, provider: str, message: Checked) -> None:
         if refusal := message.envelope.refusal:
             raise CannotLookUp(f"the provider's answer is unusable: {refusal.detail}")
-        async with self.services.pool.acquire() as connection:
-            traced = await tracing.following_refunds(connection, [message])
-        stored = await accept(self.services, traced, provider_sender(provider))
-        self.positions += stored.positions
+        self.positions += (await store_news(self.services, provider, message)).positions
 
     def _found(
         self,

@@ -23,6 +23,8 @@ from .servers import Site
 
 log = structlog.get_logger()
 _POOL_SIZE = 10
+# A frozen Redis must not hold up the answer to something that is already stored.
+_WAKE_SECONDS = 2
 
 
 class Services:
@@ -56,8 +58,8 @@ class Services:
         if not wakes:
             return
         try:
-            await asyncio.to_thread(self._send, wakes)
-        except redis.RedisError as error:
+            await asyncio.wait_for(asyncio.to_thread(self._send, wakes), _WAKE_SECONDS)
+        except (redis.RedisError, TimeoutError) as error:
             log.warning("could not wake actors", error=describe(error))
 
     def _send(self, wakes: list[tuple[str, tuple[int, ...]]]) -> None:

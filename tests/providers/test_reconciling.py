@@ -58,6 +58,28 @@ async def test_the_schedule_asks_more_seldom_as_a_refund_ages(shop):
     assert asked == [1, 0, 1, 1]
 
 
+@only("stripe")
+async def test_one_refund_that_cannot_be_read_does_not_end_the_round(shop):
+    shop.server.first_status = "pending"
+    for _ in range(3):
+        await shop.refund()
+    for refund in shop.server.ledger:
+        refund.amount = -1
+    assert await reconcile(shop) == ["unchecked"] * 3
+    assert len(shop.server.requests) == 6
+    shop.server.accepts_credentials = False
+    assert (await reconcile(shop), len(shop.server.requests)) == (["unchecked"] * 3, 7)
+
+
+@only("adyen")
+async def test_recording_can_be_previewed(shop):
+    await shop.refund()
+    [refund] = await shop.refunds()
+    command = builders.message("refund.record", refund_id=refund["id"], status="succeeded")
+    [preview] = await shop.driver.store(command | {"preview": True})
+    assert (preview["status"], await shop.statuses()) == ("done", ["pending"])
+
+
 @only("stripe", "paypal")
 async def test_a_pending_dashboard_refund_is_followed_too(shop):
     server = shop.server

@@ -194,18 +194,17 @@ def _see_through(site: Site, positions: Sequence[int]) -> list[View]:
 
 def _print_unsettled(report: View) -> None:
     shown = report["refunds"]
-    tables.print_table(
-        "Refunds",
-        ("State", "Refund", "Note", "Payment", ">Amount", "Since", "Cause"),
-        (
-            (
-                *(x["state"], x["id"], x["credit_note_id"]),
-                *(f"{x['provider']} {x['payment_reference']}", f"{x['amount']} {x['currency']}"),
-                *(x["since"], x["cause"]),
-            )
-            for x in shown
-        ),
-    )
+    # Not a table, which would fold the ids that the next command needs.
+    for x in shown:
+        tables.print_line(f"{x['state']:8} {x['id']}  {x['amount']} {x['currency']}")
+        details = (
+            f"note {x['credit_note_id']} ({x['credit_note_number']}), since {x['since']}",
+            f"{x['account']} payment {x['payment_reference']}"
+            + (f", refund {x['provider_refund_id']}" if x["provider_refund_id"] else ""),
+            x["cause"],
+        )
+        for detail in filter(None, details):
+            tables.print_line(f"{'':8} {detail}")
     tables.print_table(
         "Paused accounts",
         ("Account", "Cause", "Since", "Next try", ">Waiting", "Detail"),
