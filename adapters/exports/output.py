@@ -8,14 +8,14 @@ import shutil
 import stat
 import sys
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import TextIO
+from typing import IO, TextIO
 
 from ...domain.money import to_major
 
-_BLOCK_BYTES = 64 * 1024
+_BLOCK_SIZE = 64 * 1024
 _STARTS_FORMULA = "=+\\-@\uff1d\uff0b\uff0d\uff20"
 # A spreadsheet that expects semicolons or tabs starts a new cell after one, and after a line end.
 _FORMULA = re.compile(
@@ -78,13 +78,13 @@ def _spooled(path: Path | None) -> Iterator[TextIO]:
     ):
         yield spool
         spool.seek(0)
-        _copy(spool.buffer.read, target.fileno())
+        _copy(spool, target.fileno())
 
 
-def _copy(read: Callable[[int], bytes], descriptor: int) -> None:
+def _copy(source: IO[str], descriptor: int) -> None:
     before = os.fstat(descriptor)
     try:
-        while block := read(_BLOCK_BYTES):
+        while block := source.read(_BLOCK_SIZE).encode():
             while block:
                 block = block[os.write(descriptor, block) :]
     except BaseException:
