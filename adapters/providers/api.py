@@ -28,6 +28,7 @@ from .turns import take_turn
 
 _MAX_REPLY_BYTES = 4 * 1024 * 1024
 _CONNECT_SECONDS = 5
+_TURN_SECONDS = 0.04
 _LONGEST_RETRY_AFTER_SECONDS = 24 * 3600
 # These are raised before the first byte of the request has left.
 _NOT_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout, httpx.ProxyError)
@@ -94,6 +95,16 @@ class WebProvider(Provider):
         # Slow the first time, so done before the turn.
         _tls_context()
         await take_turn()
+        turn_at = time.monotonic()
+
+        async def keep_to_turn(step: str, about: dict[str, Any]) -> None:
+            # Connecting can take long enough for requests to bunch up.
+            leaving = step.endswith("send_request_headers.started")
+            is_ours = leaving and about["request"].method != b"CONNECT"
+            if is_ours and time.monotonic() - turn_at > _TURN_SECONDS:
+                await take_turn()
+
+        parts["extensions"] = {"trace": keep_to_turn}
         client = self._idle_clients.pop() if self._idle_clients else self._new_client()
         try:
             request = client.build_request(method, self._endpoint.base_url + path, **parts)

@@ -18,12 +18,17 @@ Faults:
 
 import itertools
 import json
+import socket
+import struct
+import sys
 import threading
 import time
 from collections import deque
 from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl, unquote, urlsplit
+
+_SO_TIMESTAMPNS = 35
 
 
 @dataclass
@@ -58,8 +63,22 @@ class _Server(ThreadingHTTPServer):
     daemon_threads = True
     request_queue_size = 512
 
+    def server_bind(self):
+        if sys.platform == "linux":
+            self.socket.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
+        super().server_bind()
+
     def handle_error(self, request, client_address):
         pass
+
+
+def _arrival(connection):
+    """When the next request reached the socket, however late this thread gets to run."""
+    _, stamps, _, _ = connection.recvmsg(1, 64, socket.MSG_PEEK)
+    if not stamps:
+        return time.time()
+    seconds, nanoseconds = struct.unpack("ll", stamps[0][2])
+    return seconds + nanoseconds / 1e9
 
 
 class LoopbackProvider:
@@ -179,8 +198,12 @@ class LoopbackProvider:
             protocol_version = "HTTP/1.1"
             disable_nagle_algorithm = True
 
+            def handle_one_request(self):
+                self.arrived = _arrival(self.connection)
+                super().handle_one_request()
+
             def do_GET(self):
-                arrived, address = time.monotonic(), urlsplit(self.path)
+                address = urlsplit(self.path)
                 length = int(self.headers.get("content-length", 0))
                 body = self.rfile.read(length)
                 if len(body) < length:
@@ -192,7 +215,7 @@ class LoopbackProvider:
                     dict(parse_qsl(address.query)),
                     {name.lower(): value for name, value in self.headers.items()},
                     body,
-                    arrived,
+                    self.arrived,
                 )
                 provider.requests.append(request)
                 try:

@@ -8,7 +8,9 @@ from email.utils import format_datetime
 import pytest
 
 from creditnotes.adapters.postgres import provider_accounts, refund_calls
+from creditnotes.adapters.providers import RateLimited, RefundRequest, api
 from creditnotes.adapters.providers.api import Reply
+from creditnotes.adapters.providers.turns import turns_from
 from creditnotes.workers import refund_call
 from tests import builders
 from tests.harness import eventually
@@ -68,6 +70,26 @@ async def test_a_paused_account_is_tried_with_one_refund(shop):
     assert await refund_calls.accounts_due(shop.pool) == ["stripe"]
     tries = [await provider_accounts.may_try_one(shop.pool, "stripe") for _ in range(2)]
     assert tries == [True, False]
+
+
+@only("stripe")
+async def test_a_request_that_is_slow_to_leave_takes_another_turn(shop, monkeypatch):
+    monkeypatch.setattr(api, "_TURN_SECONDS", -1)
+    turns = []
+
+    async def turn():
+        turns.append(len(turns))
+        if len(turns) == 2:
+            raise RateLimited("not now")
+
+    request = RefundRequest("ref_1", "key", "pi_1", 100, "USD", "default", "CN-1", "refund")
+    stripe = shop.driver.services.accounts["stripe"].provider
+    with turns_from(turn):
+        with pytest.raises(RateLimited):
+            await stripe.refund(request)
+        assert shop.server.requests == []
+        assert (await stripe.refund(request)).status == "succeeded"
+    assert len(turns) == 4
 
 
 async def test_calls_that_await_their_turn_are_not_sent_with_a_refused_key(shop_with):
