@@ -6,6 +6,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 
 import redis
+import structlog
 
 from ..adapters.embedded import EmbeddedError, embedded_servers
 from ..adapters.postgres.database import UNREACHABLE, own_connection
@@ -13,6 +14,9 @@ from ..adapters.postgres.migrate import SchemaError, deployment_id, migrate, out
 from ..adapters.redis.streams import SOCKET_OPTIONS
 from .logs import describe
 from .settings import CannotRun, Settings
+from .settings.providers import REQUIRED
+
+log = structlog.get_logger()
 
 
 @dataclass(frozen=True)
@@ -67,6 +71,11 @@ def open_site(
     settings: Settings, *, temporary: bool = False, notify: Callable[[str], None] = lambda _: None
 ) -> Iterator[Site]:
     with server_urls(settings, temporary=temporary, notify=notify) as (database_url, redis_url):
+        if temporary and (reached := _beyond_the_books(settings)):
+            log.warning(
+                "--temp throws the books away, but refunds and webhooks are really sent",
+                configured=reached,
+            )
         _check_redis(redis_url)
         _, deployment = asyncio.run(
             prepare_database(database_url, may_migrate=not settings.production)
@@ -90,6 +99,14 @@ async def prepare_database(url: str, *, may_migrate: bool) -> tuple[list[str], s
     except ValueError:
         # The error's own text can quote part of the password.
         raise CannotRun("CREDITNOTES_DATABASE_URL is malformed; escape any @ : / in it") from None
+
+
+def _beyond_the_books(settings: Settings) -> list[str]:
+    """The configured providers and webhooks, which a throwaway run reaches as any other does."""
+    accounts = (settings, *settings.provider_accounts.values())
+    providers = {name for name in REQUIRED for account in accounts if account.uses(name)}
+    providers.update(name for account in accounts for name in account.provider_options)
+    return sorted(providers) + ["webhooks"] * bool(settings.webhook_endpoints)
 
 
 def _check_redis(url: str) -> None:

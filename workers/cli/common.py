@@ -51,10 +51,17 @@ def settings_from(config: Path | None, log_level: str = "warning") -> Settings:
     return settings
 
 
+def interrupt_on_sigterm() -> None:
+    """Unwind as on Ctrl-C, so that workers and embedded servers stop in order."""
+    # A shell starts a background job with SIGINT ignored.
+    if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+
+
 @contextmanager
 def site_from(config: Path | None, *, temporary: bool = False) -> Iterator[Site]:
-    # Unwinds as Ctrl-C does, so that workers and embedded servers stop in order.
-    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    interrupt_on_sigterm()
     with open_site(settings_from(config), temporary=temporary, notify=say) as site:
         yield site
 

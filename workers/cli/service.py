@@ -2,7 +2,7 @@
 
 import asyncio
 import signal
-import threading
+import time
 from importlib.metadata import version
 from typing import Annotated
 
@@ -13,9 +13,10 @@ from ..actors import running_worker
 from ..roles import ROLES
 from ..servers import open_site, prepare_database, server_urls
 from ..settings import CannotRun
-from .common import Config, Temporary, say, settings_from
+from .common import Config, Temporary, interrupt_on_sigterm, say, settings_from
 
 log = structlog.get_logger()
+_SIGNAL_POLL_SECONDS = 0.2
 
 
 def _print_version(asked: bool) -> None:
@@ -50,17 +51,19 @@ def worker(
     if unknown := set(chosen) - set(ROLES):
         raise CannotRun(f"--queues: {min(unknown)!r} is not one of {', '.join(ROLES)}")
     settings = settings_from(config, log_level="info")
-    stop = threading.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: stop.set())
-    with (
-        open_site(settings, temporary=temporary, notify=log.info) as site,
-        running_worker(site, chosen),
-    ):
-        # Producers need an embedded Redis's address, which holds no secret.
-        embedded = {"redis_url": site.redis_url} if temporary or not settings.redis_url else {}
-        log.info("worker started", roles=list(chosen), env=settings.env, **embedded)
-        stop.wait()
+    # Until the servers are ready there is no work to finish, and the wait for them can be long.
+    interrupt_on_sigterm()
+    with open_site(settings, temporary=temporary, notify=log.info) as site:
+        received: list[int] = []
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, lambda signal_number, _: received.append(signal_number))
+        with running_worker(site, chosen):
+            # Producers need an embedded Redis's address, which holds no secret.
+            embedded = {"redis_url": site.redis_url} if temporary or not settings.redis_url else {}
+            log.info("worker started", roles=list(chosen), env=settings.env, **embedded)
+            # A signal that lands on another thread is handled only when this one next wakes.
+            while not received:
+                time.sleep(_SIGNAL_POLL_SECONDS)
     log.info("worker stopped")
 
 
