@@ -13,3 +13,7 @@ MAX_DECIMALS = 18
 MAX_MINOR = 10**15 - 1
 # Custom lines times invoice lines: each pair becomes a line of the note.
 MAX_SPREAD_LINES = 50_000
+# Custom lines times the invoice's taxes. No spread costs more than crediting the largest invoice.
+MAX_SPREAD_TAXES = MAX_LINES * MAX_TAXES_PER_LINE
+# Each line of a note repeats its description, metadata and taxes.
+MAX_NOTE_LINES_BYTES = 25 * 1024 * 1024

@@ -5,9 +5,10 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
+from . import jsontext
 from . import messages as m
 from .invoices import ROUNDING_LINE, Invoice, Line, Period
-from .limits import MAX_SPREAD_LINES
+from .limits import MAX_NOTE_LINES_BYTES, MAX_SPREAD_LINES, MAX_SPREAD_TAXES
 from .money import DIGITS, clamp, half_up, plain, show, to_minor, within_limit
 from .notes import NoteLine
 from .pricing import Pricing, not_a_credit, nothing_to_credit, price_gross
@@ -27,6 +28,8 @@ def price_against(invoice: Invoice, request: m.CreateNote) -> Pricing:
     custom = [(n, line) for n, line in enumerate(request.lines) if not line.invoice_line_id]
     if len(custom) * len(invoice.lines) > MAX_SPREAD_LINES:
         raise invalid("lines", f"spread over the invoice, they pass {MAX_SPREAD_LINES:,} lines")
+    if len(custom) * sum(len(line.taxes) for line in invoice.lines) > MAX_SPREAD_TAXES:
+        raise invalid("lines", f"spread over the invoice, they pass {MAX_SPREAD_TAXES:,} taxes")
     # Named lines go first, so that a spread cannot use up what they ask for.
     for n, line in enumerate(request.lines):
         if line.invoice_line_id:
@@ -35,8 +38,22 @@ def price_against(invoice: Invoice, request: m.CreateNote) -> Pricing:
         _spread_custom(pricing, line, f"lines[{n}]")
     if not pricing.lines and not any(map(_has_measure, request.lines)):
         raise nothing_to_credit(invoice, "is left of those lines")
+    _check_size(pricing.lines)
     pricing.finish()
     return pricing
+
+
+def _check_size(lines: Sequence[NoteLine]) -> None:
+    """Lines share their text in memory, but written out they could exhaust a worker's."""
+    size = 0
+    for line in lines:
+        size += len(jsontext.dumps(line))
+        if size > MAX_NOTE_LINES_BYTES:
+            raise invalid(
+                "lines",
+                f"the note's lines would pass {MAX_NOTE_LINES_BYTES:,} bytes, as each repeats its"
+                " description, metadata and taxes",
+            )
 
 
 def price_standalone(request: m.CreateNote, currency: str) -> list[NoteLine]:

@@ -98,6 +98,32 @@ def test_a_credit_lands_on_the_invoice_lines(books, asked, expected):
     assert rows(books.issue(credit(**asked))["lines"], "invoice_line_id amount tax") == expected
 
 
+OVERSIZE = {
+    "50,000 lines": ([line(f"l{n}", "9") for n in range(251)], [custom(amount="-1")] * 200),
+    "200,000 taxes": (
+        [line(f"l{n}", "9", *map(str, range(20))) for n in range(101)],
+        [custom(amount="-1")] * 100,
+    ),
+    "bytes": (
+        [line(f"l{n}", "9") for n in range(27)],
+        [custom(amount="-27", metadata={"scan": "x" * 2**20})],
+    ),
+    "bytes, as each repeats": (
+        [line("a", "9000", description="x" * 10_000)],
+        [of("a", amount="-1")] * 2700,
+    ),
+}
+
+
+@cases("limit", OVERSIZE)
+def test_a_small_request_cannot_grow_into_a_huge_note(books, limit):
+    billed, asked = OVERSIZE[limit]
+    books.do(invoice(lines=billed))
+    result = books.send(credit(lines=asked))
+    assert result["code"] == "invalid_message"
+    assert limit in result["detail"]
+
+
 def test_a_spread_gives_its_odd_unit_to_the_earlier_line(books):
     books.do(invoice(lines=[line(name, "10.00") for name in "abc"]))
     amounts = [x["amount"] for x in books.issue(credit("-1.00"))["lines"]]
