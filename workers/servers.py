@@ -112,8 +112,13 @@ def _beyond_the_books(settings: Settings) -> list[str]:
 def _check_redis(url: str) -> None:
     try:
         with redis.Redis.from_url(url, **SOCKET_OPTIONS) as client:
+            # Options in the URL win over ours, and these change the shape of every reply.
+            options = client.get_connection_kwargs()
+            if options.get("decode_responses") or int(options["protocol"]) != 2:
+                raise CannotRun("CREDITNOTES_REDIS_URL cannot set decode_responses or protocol")
             client.ping()
-    except redis.RedisError as error:
+    # An unknown option in the URL is a TypeError.
+    except (redis.RedisError, TypeError) as error:
         raise CannotRun(f"cannot use Redis (CREDITNOTES_REDIS_URL): {describe(error)}") from None
     except ValueError:
         raise CannotRun("CREDITNOTES_REDIS_URL is malformed; escape any @ : / in it") from None

@@ -8,7 +8,7 @@ from structlog.testing import capture_logs
 
 from creditnotes.adapters.postgres.database import Lock, lock, transaction
 from creditnotes.workers import servers
-from creditnotes.workers.settings import Settings
+from creditnotes.workers.settings import CannotRun, Settings
 from tests.harness import COMMAND, eventually
 
 # As a shell starts a background job.
@@ -49,3 +49,10 @@ def test_a_throwaway_run_warns_that_real_money_can_move(
     monkeypatch.setattr(servers, "server_urls", lambda *_, **__: urls)
     with capture_logs() as logs, servers.open_site(Settings(**settings), temporary=temporary):
         assert [entry["configured"] for entry in logs] == warned_of
+
+
+@pytest.mark.parametrize("option", ["decode_responses=true", "protocol=3", "misspelt=1"])
+def test_a_redis_option_that_would_stall_the_stream_is_refused_by_name(site, option):
+    settings = Settings(database_url=site.database_url, redis_url=f"{site.redis_url}?{option}")
+    with pytest.raises(CannotRun, match=option.partition("=")[0]), servers.open_site(settings):
+        pass
