@@ -256,7 +256,7 @@ def test_idempotency_keys_and_results_are_the_callers_own(api, idp):
     assert len(set(notes)) == 2
 
     anas = "creditnotes:caller:user:ana"
-    for other in (bo, api.keys["billing"]):
+    for other in (bo, api.keys["billing"], api.keys["reports"]):
         assert api.get(path, params={"source": anas}, headers=other).status_code == 404
     posing = invoice(fresh("inv")) | {"source": anas}
     assert problem(api.post("/v1/messages", json=posing)) == FORBIDDEN
@@ -277,6 +277,16 @@ def test_a_producer_keeps_to_its_sources_and_may_resend_by_either_inlet(api):
     publish(api, invoice(fresh("inv")) | {"id": sent["id"], "source": "shop"}, headers=shop)
     own = api.get(f"/v1/messages/{sent['id']}", headers=shop).json()
     assert own["type"] == "invoice.finalized"
+
+
+def test_read_access_reaches_any_producers_results(api, idp):
+    sent, reports = invoice(fresh("inv")), api.keys["reports"]
+    publish(api, sent)
+    path, operator = f"/v1/messages/{sent['id']}", bearer(idp.token())
+    assert made(api.get(path, headers=reports), 200)["status"] == "done"
+    assert made(api.get(f"{path}?source=default", headers=operator), 200)["status"] == "done"
+    assert api.get(path, headers=operator).status_code == 404, "it is not the operator's own"
+    assert api.get(f"{path}?source=default", headers=api.keys["bot"]).status_code == 404
 
 
 def test_an_operator_may_send_commands_as_messages_but_not_pose_as_upstream(api, idp):

@@ -229,6 +229,42 @@ def test_issuing_needs_an_idempotency_key(api):
         assert "Idempotency-Key: is required" in made(api.post(path, json=body), 422)["detail"]
 
 
+def spending_requests(api):
+    """For each route on which a repeat would act again, a request that succeeds."""
+    paid, total = billed(api, paid="100.00"), {"reason": "other", "total": "-1.00"}
+    held = "/v1/credit-notes/" + made(credit(api, paid, total="-9.00", outcome="hold"))["id"]
+    return [
+        (f"/v1/invoices/{paid}/credit-notes", total),
+        ("/v1/credit-notes", total | {"invoice_id": paid}),
+        ("/v1/credit-notes", total | {"invoice_id": paid, "draft": False}),
+        (f"{held}/apply", {"invoice_id": billed(api, customer=paid), "amount": "1.00"}),
+        (f"{held}/pay-out", {"amount": "1.00"}),
+        (BILLING, {"invoice_id": paid, "items": [{"fee_id": "l1", "amount": {"value": 1}}]}),
+    ]
+
+
+def test_a_retry_under_either_name_of_the_key_acts_once_on_every_route(api):
+    for path, body in spending_requests(api):
+        key, names = fresh("key"), ["PayPal-Request-Id", "Idempotency-Key"]
+        answers = [api.post(path, json=body, headers={name: key}) for name in names * 2]
+        assert [x.is_success for x in answers] == [True] * 4, answers[0].text
+        assert len({(x.json()["id"], x.json().get("amount_remaining")) for x in answers}) == 1
+        for unclear in ({names[0]: key, names[1]: "another"}, {names[0]: ""}):
+            assert problem(api.post(path, json=body, headers=unclear)) == (422, "invalid_request")
+
+
+@pytest.mark.parametrize("query", ["amount=1", "preview=true"])
+def test_a_field_in_the_query_is_refused_and_not_ignored(api, query):
+    for path, body in [*spending_requests(api), ("/v1/messages", goodwill())]:
+        answer = api.post(f"{path}?{query}", json=body, headers=keyed())
+        assert problem(answer) == (422, "invalid_request")
+
+
+def test_a_refund_of_an_unknown_payment_does_not_lie_in_wait(api):
+    answer = credit(api, billed(api, paid="100.00"), outcome="refund", payment_id="mistyped")
+    assert problem(answer) == (404, "not_found")
+
+
 @pytest.mark.parametrize("chunked", [False, True])
 def test_a_body_past_the_limit_is_413(api, chunked):
     body = b" " * (MAX_MESSAGE_BYTES + 1)
@@ -316,6 +352,17 @@ def test_paypal_clients_get_their_own_shape(api):
 def test_paypal_clients_are_refused_like_any_other(api, amount, code):
     body = {"invoice_id": billed(api), "items": [{"fee_id": "l1", "amount": amount}]}
     assert problem(api.post(BILLING, json=body)) == (422, code)
+
+
+@pytest.mark.parametrize(
+    ("given", "credit"),
+    [([], 10), (["refund_amount"], 10), (["credit_amount", "refund_amount"], 0)],
+)
+def test_a_paypal_client_that_asks_for_no_credit_gets_none(api, given, credit):
+    items = [{"fee_id": "l1", "amount": {"value": 10}}]
+    body = {"invoice_id": billed(api, paid="100.00"), "items": items, "reason": None}
+    note = made(api.post(BILLING, json=body | {name: {"value": 0} for name in given}))
+    assert (note["balance_amount"]["value"], note["reason"]) == (credit, "OTHER")
 
 
 def test_the_reference_page_loads_nothing_from_outside(api):

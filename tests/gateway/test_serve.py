@@ -9,9 +9,10 @@ import pytest
 
 from creditnotes.adapters.postgres import api_keys
 from creditnotes.workers.gateway.serving import serve_site
+from creditnotes.workers.intake import accept
 from creditnotes.workers.settings import CannotRun, Settings
 from tests.builders import goodwill, invoice, refund
-from tests.gateway.calls import credit, made, problem
+from tests.gateway.calls import credit, keyed, made, problem
 from tests.gateway.serving import bearer, in_process, serving
 
 
@@ -68,6 +69,28 @@ async def test_a_message_that_cannot_be_stored_is_503(site, driver, monkeypatch)
         for answer in (await credit(api, "inv"), await api.post("/v1/messages", json=refund())):
             assert problem(answer) == (503, "unavailable")
             assert answer.headers["Retry-After"]
+
+
+async def test_a_503_names_the_key_that_makes_resending_safe(site, driver, monkeypatch):
+    async def lose_the_reply(*arguments):
+        await accept(*arguments)
+        raise ConnectionResetError
+
+    async def away(*_):
+        raise ConnectionResetError
+
+    body = {"invoice_id": "inv", "reason": "other", "total": "-1.00"}
+    await driver.send(invoice())
+    async with in_process(site, http_wait_seconds="0") as api:
+        with monkeypatch.context() as patch:
+            patch.setattr("creditnotes.workers.gateway.submitting.accept", lose_the_reply)
+            patch.setattr("creditnotes.adapters.postgres.queries.positions_of", away)
+            answer = await api.post("/v1/credit-notes", json=body)
+        assert problem(answer) == (503, "unavailable")
+        key = answer.headers["Idempotency-Key"]
+        made(await api.post("/v1/credit-notes", json=body, headers=keyed(key)), 202)
+    await driver.drain()
+    assert len(await driver.notes()) == 1
 
 
 async def test_a_frozen_redis_does_not_make_a_stored_message_look_lost(site, driver, monkeypatch):

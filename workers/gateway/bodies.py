@@ -21,7 +21,16 @@ _DATE = re.compile(r"\d{4}-\d\d-\d\d", re.ASCII)
 DateOrTime = Annotated[str, Field(description="RFC 3339, or a date, which is its midnight in UTC.")]
 
 
+def refuse_query(request: Request, *allowed: str) -> None:
+    """Ignored, `?amount=1` would pay out everything, and `?preview=true` would issue a note."""
+    for name in request.query_params:
+        if name not in allowed:
+            detail = f"{name[:255]}: unknown parameter; a message's fields go in the body"
+            raise Refused("invalid_request", detail)
+
+
 async def read_body(request: Request) -> Body:
+    refuse_query(request)
     raw = await request.body()
     body = jsontext.read_untrusted(raw) if raw.strip() else {}
     if not isinstance(body, dict):

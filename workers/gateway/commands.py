@@ -5,30 +5,24 @@ from dataclasses import dataclass
 from typing import Annotated, Any
 from urllib.parse import quote
 
-from fastapi import APIRouter, Depends, Header, Request, Response
+from fastapi import APIRouter, Depends, Request, Response
 from pydantic import BaseModel
 
 from ...adapters.postgres import queries
 from ...adapters.postgres.database import UNREACHABLE, Connection, snapshot
-from ...domain.limits import MAX_ID_LENGTH
 from ...domain.views import View
 from ..services import Services
 from . import bodies, shapes
 from .access import Authenticated, Commander, WithServices
 from .bodies import Body, note_data, read_body, with_path
 from .callers import Caller
+from .idempotency import key_of, key_parameter, require_key
 from .problems import ExactJson, Problem
 from .specs import takes
 from .submitting import preview_as, submit, url_of
 
 router = APIRouter(prefix="/v1", tags=["Commands"])
 CREATE = "credit_note.create"
-_KEY_HELP = "Yours alone, and kept for good. The same request again has no further effect."
-_KEY = Header(
-    alias="Idempotency-Key", min_length=1, max_length=MAX_ID_LENGTH, description=_KEY_HELP
-)
-RequiredKey = Annotated[str, _KEY]
-OptionalKey = Annotated[str | None, _KEY]
 _EXAMPLE = {
     "reason": "service_outage",
     "lines": [{"description": "Outage credit", "amount": "-50.00"}],
@@ -43,13 +37,13 @@ class Command:
     services: Services
     caller: Caller
     body: Body
+    key: str | None
     traceparent: str | None
 
     async def carry_out(
         self,
         kind: str,
         data: Body,
-        key: str | None,
         show: Callable[[Connection, str], Awaitable[View | None]] = queries.find_note,
     ) -> Response:
         data = dict(data)
@@ -59,7 +53,7 @@ class Command:
             self.caller,
             kind,
             data,
-            key=key,
+            key=self.key,
             expect=expect,
             traceparent=self.traceparent,
         )
@@ -80,7 +74,8 @@ class Command:
 
 
 async def _command(request: Request, caller: Commander, services: WithServices) -> Command:
-    return Command(services, caller, await read_body(request), request.headers.get("traceparent"))
+    key, trace = key_of(request), request.headers.get("traceparent")
+    return Command(services, caller, await read_body(request), key, trace)
 
 
 Given = Annotated[Command, Depends(_command)]
@@ -91,12 +86,14 @@ def described(
     status: int = 200,
     answer: type[BaseModel] = shapes.CreditNote,
     example: Body | None = None,
+    needs_key: bool = False,
 ) -> dict[str, Any]:
     responses = {
         status: {"model": answer, "description": "The note as it now stands."},
         202: {"model": shapes.Result, "description": "Stored. Ask `url` for the result."},
     }
-    return {"status_code": status, "responses": responses, "openapi_extra": takes(body, example)}
+    extra = takes(body, example) | key_parameter(needs_key)
+    return {"status_code": status, "responses": responses, "openapi_extra": extra}
 
 
 def _previewed(body: type[BaseModel]) -> dict[str, Any]:
@@ -106,11 +103,12 @@ def _previewed(body: type[BaseModel]) -> dict[str, Any]:
 
 @router.post(
     "/invoices/{id:segment}/credit-notes",
-    **described(bodies.InvoiceNoteRequest, 201, example=_EXAMPLE),
+    **described(bodies.InvoiceNoteRequest, 201, example=_EXAMPLE, needs_key=True),
 )
-async def credit_invoice(id: str, command: Given, key: RequiredKey) -> Response:
+async def credit_invoice(id: str, command: Given) -> Response:
     """Issue a note. With neither `lines` nor `total`, it credits all that is left."""
-    return await command.carry_out(CREATE, with_path(note_data(command.body), invoice_id=id), key)
+    require_key(command.key)
+    return await command.carry_out(CREATE, with_path(note_data(command.body), invoice_id=id))
 
 
 @router.post("/invoices/{id:segment}/credit-notes/preview", **_previewed(bodies.InvoiceNoteRequest))
@@ -124,12 +122,12 @@ async def preview_invoice_credit(
 
 
 @router.post("/credit-notes", **described(bodies.DraftRequest, 201))
-async def create_draft(command: Given, key: OptionalKey = None) -> Response:
+async def create_draft(command: Given) -> Response:
     """Save a draft, with an invoice or without. Its outcome is `hold` unless it names another."""
     data = _draft_data(command.body)
-    if data["draft"] is False and not key:
-        raise Problem(422, "invalid_request", "Idempotency-Key: is required when draft is false")
-    return await command.carry_out(CREATE, data, key)
+    if data["draft"] is False:
+        require_key(command.key)
+    return await command.carry_out(CREATE, data)
 
 
 @router.post("/credit-notes/preview", **_previewed(bodies.DraftRequest))
@@ -142,15 +140,15 @@ async def preview_draft(
 
 
 @router.patch("/credit-notes/{id:segment}", **described(bodies.EditRequest))
-async def edit_draft(id: str, command: Given, key: OptionalKey = None) -> Response:
+async def edit_draft(id: str, command: Given) -> Response:
     """Replace the fields that the body gives."""
     data = with_path(note_data(command.body), credit_note_id=id)
-    return await command.carry_out("credit_note.edit", data, key)
+    return await command.carry_out("credit_note.edit", data)
 
 
 def _add_step(path: str, kind: str, body: type[BaseModel], name: str, description: str) -> None:
-    async def step(id: str, command: Given, key: OptionalKey = None) -> Response:
-        return await command.carry_out(kind, with_path(command.body, credit_note_id=id), key)
+    async def step(id: str, command: Given) -> Response:
+        return await command.carry_out(kind, with_path(command.body, credit_note_id=id))
 
     route = f"/credit-notes/{{id:segment}}/{path}"
     router.post(route, name=name, description=description, **described(body))(step)
@@ -194,9 +192,9 @@ _add_step(
 
 
 @router.post("/refunds/{id:segment}/record", **described(bodies.RecordRequest))
-async def record_refund(id: str, command: Given, key: OptionalKey = None) -> Response:
+async def record_refund(id: str, command: Given) -> Response:
     """Record what the provider shows for a refund whose outcome is unknown."""
-    return await command.carry_out("refund.record", with_path(command.body, refund_id=id), key)
+    return await command.carry_out("refund.record", with_path(command.body, refund_id=id))
 
 
 def _draft_data(body: Body) -> Body:

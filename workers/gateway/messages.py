@@ -12,7 +12,7 @@ from fastapi.concurrency import run_in_threadpool
 from ...adapters.postgres import queries
 from ...adapters.postgres.inbox import Checked, message_key
 from ...domain import jsontext
-from ...domain.admission import Sender, is_operator_command
+from ...domain.admission import Sender, is_operator_command, is_reserved
 from ...domain.envelope import DEFAULT_SOURCE
 from ...domain.incoming import Incoming
 from ...domain.messages.fields import Id
@@ -24,7 +24,8 @@ from ..preview import preview
 from ..services import Services
 from . import shapes
 from .access import Authenticated, WithServices
-from .callers import PUBLISH, WRITE, Caller
+from .bodies import refuse_query
+from .callers import PUBLISH, READ, WRITE, Caller
 from .problems import ExactJson, Problem
 from .specs import MOST_MESSAGES, TAKES_MESSAGES
 from .submitting import results_within, store, url_of
@@ -58,6 +59,7 @@ async def publish_messages(
     sender = (
         caller.publishing(settings) if PUBLISH in caller.grants else caller.commanding(settings)
     )
+    refuse_query(request, "wait")
     body = await request.body()
     trace = read_traceparent(request.headers.get("traceparent"))
     # Checking megabytes takes long enough to hold up other requests.
@@ -87,16 +89,26 @@ async def get_result(
         Query(description="Default: that of your own commands, then those that you publish under."),
     ] = None,
 ) -> Response:
-    """The result of one of your messages, or of a command by its `Idempotency-Key`."""
-    sender = caller.sender()
-    usual = [caller.own_source, DEFAULT_SOURCE, *sorted(caller.sources)]
-    sources = [name for name in ([source] if source else usual) if sender.may_use(name)]
+    """The result of one of your messages, or of a command by its `Idempotency-Key`.
+
+    With read access, also that of any producer's message.
+    """
     async with services.pool.acquire() as connection:
-        for name in sources:
+        for name in _readable_sources(caller, source):
             if result := await queries.find_result(connection, message_key(name, id)):
                 return ExactJson(_with_url(result))
     # The same whether it does not exist or is another's.
     raise Problem.not_found("message", id)
+
+
+def _readable_sources(caller: Caller, source: str | None) -> list[str]:
+    if caller.grants == {READ}:
+        source = source or DEFAULT_SOURCE
+    # A caller that can send must name another's source, or it could take that result for its own.
+    if source and READ in caller.grants and not is_reserved(source):
+        return [source]
+    usual = [caller.own_source, DEFAULT_SOURCE, *sorted(caller.sources)]
+    return [name for name in ([source] if source else usual) if caller.sender().may_use(name)]
 
 
 def _items(body: bytes) -> list[bytes] | None:

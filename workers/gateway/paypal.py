@@ -6,14 +6,14 @@ from fractions import Fraction
 from typing import Annotated, Literal, get_args
 from zoneinfo import ZoneInfo
 
-from fastapi import APIRouter, Header, Response
+from fastapi import APIRouter, Response
 from pydantic import BeforeValidator, Field, ValidationError
 
 from ...adapters.postgres import queries
 from ...adapters.postgres.database import Connection
 from ...domain.envelope import explain
 from ...domain.invoices import Invoice
-from ...domain.limits import MAX_ID_LENGTH, MAX_LINES
+from ...domain.limits import MAX_LINES
 from ...domain.messages.fields import CurrencyCode, Id, Model, Text, Unsigned
 from ...domain.money import half_up, plain, to_major
 from ...domain.notes import Note
@@ -21,7 +21,7 @@ from ...domain.refusals import Refused
 from ...domain.views import View, time_view
 from . import shapes
 from .bodies import Body
-from .commands import CREATE, Given, OptionalKey, described
+from .commands import CREATE, Given, described
 
 router = APIRouter(prefix="/v1/commerce/billing", tags=["PayPal billing"])
 BillingReason = Literal[
@@ -50,8 +50,8 @@ class BillingRequest(Model):
     invoice_id: Id
     items: list[BillingItem] = Field(min_length=1, max_length=MAX_LINES)
     reason: Annotated[
-        BillingReason, BeforeValidator(lambda x: x.upper() if isinstance(x, str) else x)
-    ] = "OTHER"
+        BillingReason | None, BeforeValidator(lambda x: x.upper() if isinstance(x, str) else x)
+    ] = None
     description: Text | None = Field(None, description="Internal: the note's `comment`.")
     credit_amount: BillingAmount | None = None
     refund_amount: BillingAmount | None = None
@@ -112,19 +112,7 @@ class BillingNote(shapes.Shape):
 
 
 @router.post("/credit-notes", **described(BillingRequest, 201, BillingNote))
-async def create_billing_note(
-    command: Given,
-    key: OptionalKey = None,
-    request_id: Annotated[
-        str | None,
-        Header(
-            alias="PayPal-Request-Id",
-            min_length=1,
-            max_length=MAX_ID_LENGTH,
-            description="Another name for `Idempotency-Key`.",
-        ),
-    ] = None,
-) -> Response:
+async def create_billing_note(command: Given) -> Response:
     """Amounts are unsigned here, and `value` is a JSON number."""
     try:
         request = BillingRequest.model_validate(command.body)
@@ -140,13 +128,13 @@ async def create_billing_note(
         history = await queries.history_of(connection, note)
         return _view(note, invoice, zone) | {"updated_at": history[-1]["at"]}
 
-    return await command.carry_out(CREATE, _data(request), key or request_id, show)
+    return await command.carry_out(CREATE, _data(request), show)
 
 
 def _data(request: BillingRequest) -> Body:
     data: Body = {
         "invoice_id": request.invoice_id,
-        "reason": request.reason.lower(),
+        "reason": (request.reason or "other").lower(),
         # Unary minus would round to the context's 28 digits.
         "lines": [
             {"invoice_line_id": item.fee_id, "amount": plain(item.amount.value.copy_negate())}
@@ -156,8 +144,10 @@ def _data(request: BillingRequest) -> Body:
     if request.description is not None:
         data["comment"] = request.description
     parts = {"credit_balance": request.credit_amount, "refund": request.refund_amount}
-    if outcome := {name: plain(x.value) for name, x in parts.items() if x and x.value}:
-        data["outcome"] = outcome
+    outcome = {name: plain(x.value) for name, x in parts.items() if x and x.value}
+    # `auto` would give credit to a client that has asked for none.
+    if outcome or request.credit_amount:
+        data["outcome"] = outcome or {"credit_balance": "0"}
     amounts = [*parts.values(), *(item.amount for item in request.items)]
     if currencies := {x.currency_code for x in amounts if x and x.currency_code}:
         if len(currencies) > 1:

@@ -63,8 +63,10 @@ class Problem(HTTPException):
         return cls(404, "not_found", f"{what} {name[:255]!r} is not known")
 
     @classmethod
-    def unavailable(cls, detail: str) -> Self:
-        return cls(503, "unavailable", detail, {"Retry-After": str(_RETRY_SECONDS)})
+    def unavailable(cls, detail: str, headers: Mapping[str, str] | None = None) -> Self:
+        return cls(
+            503, "unavailable", detail, {"Retry-After": str(_RETRY_SECONDS), **(headers or {})}
+        )
 
     def response(self) -> Response:
         body = {

@@ -8,8 +8,10 @@ from contextlib import suppress
 from typing import Any
 from urllib.parse import quote, urlencode
 
+import structlog
+
 from ...adapters.postgres import queries, reports
-from ...adapters.postgres.database import UNREACHABLE
+from ...adapters.postgres.database import UNREACHABLE, is_passing
 from ...adapters.postgres.inbox import Checked
 from ...adapters.postgres.routing import owners
 from ...domain import jsontext, keys
@@ -20,16 +22,20 @@ from ...domain.refusals import MustWait, Refused
 from ...domain.replies import bare_result
 from ...domain.views import View
 from ..intake import accept
+from ..logs import describe
 from ..preview import preview
 from ..services import Services
 from .callers import HTTP_INLET, Caller
+from .idempotency import HEADER
 from .problems import Problem
 
+log = structlog.get_logger()
 _STORE_SECONDS = 10
 _READ_SECONDS = 2
 _FIRST_POLL_SECONDS = 0.005
 _LONGEST_POLL_SECONDS = 0.2
 _QUEUED = MustWait("queued", "stored, and not decided yet", "", expires=False)
+_IDS = {"invoice_id": keys.invoice, "reverses": keys.note, "payment_id": keys.payment}
 # A caller here sent no envelope, so its fields are named without one.
 _IN_DATA = re.compile(r"(?:^|(?<=; ))data(?:\.|: )")
 
@@ -53,7 +59,15 @@ async def submit(
     sender = caller.commanding(services.settings, inlet)
     attributes = {"type": kind, "id": key or None, "expect": expect, "traceparent": traceparent}
     message = await _checked(services, caller, sender, attributes, data)
-    positions = await store(services, [message], sender)
+    try:
+        positions = await store(services, [message], sender)
+    except Problem:
+        if key:
+            raise
+        # Resent without a key, a command that was stored after all would act twice.
+        made_up = str(message.envelope.id)
+        detail = f"the command may have been stored; resend it with `{HEADER}: {made_up}`"
+        raise Problem.unavailable(detail, {HEADER: made_up}) from None
     wait_seconds = float(services.settings.http_wait_seconds)
     (result,) = await results_within(services, [message], positions, wait_seconds)
     return _reworded(result)
@@ -72,14 +86,16 @@ async def store(services: Services, messages: Sequence[Checked], sender: Sender)
     try:
         async with asyncio.timeout(_STORE_SECONDS):
             return (await accept(services, messages, sender)).positions
-    except TimeoutError:
-        pass
-    # The time may have run out after the commit, while Redis kept the wake waiting.
+    except Exception as error:
+        if not is_passing(error):
+            raise
+        log.warning("server unavailable", error=describe(error))
+    # The fault may have come after the commit.
     with suppress(*UNREACHABLE):
         async with asyncio.timeout(_READ_SECONDS), services.pool.acquire() as connection:
             if positions := await queries.positions_of(connection, messages):
                 return positions
-    raise Problem.unavailable("the message could not be stored in time; resend it with its key")
+    raise Problem.unavailable("the message may not have been stored; resend it with its key")
 
 
 async def results_within(
@@ -136,10 +152,7 @@ async def _require_known(services: Services, data: m.Data) -> None:
     """A producer's message waits for what it names. A person would rather be told at once."""
     route = keys.route(data)
     named = [] if isinstance(route, str) else [route[-1]]
-    if invoice_id := getattr(data, "invoice_id", None):
-        named.append(keys.invoice(invoice_id))
-    if note_id := getattr(data, "reverses", None):
-        named.append(keys.note(note_id))
+    named += [key(name) for field, key in _IDS.items() if (name := getattr(data, field, None))]
     async with services.pool.acquire() as connection:
         known = await owners(connection, named)
     for key in named:
