@@ -50,8 +50,8 @@ class Actors(Middleware):
         self._resources = AsyncExitStack()
         self._loops: list[asyncio.Task[None]] = []
 
-    async def issue(self, lane: int) -> None:
-        await self._woken(roles.ISSUE_ACTOR, lambda: issue_batch(self._services, lane), lane)
+    async def issue(self) -> None:
+        await self._woken(roles.ISSUE_ACTOR, lambda: issue_batch(self._services))
 
     async def send_refunds(self) -> None:
         await self._woken(roles.REFUND_ACTOR, self._refunds.start_due_calls)
@@ -66,9 +66,9 @@ class Actors(Middleware):
 
         await self._woken(roles.PUBLISH_ACTOR, publish_and_go_on)
 
-    async def _woken(self, actor: str, work: Callable[[], Awaitable[None]], *args: object) -> None:
+    async def _woken(self, actor: str, work: Callable[[], Awaitable[None]]) -> None:
         try:
-            await self._services.redis.delete(wake_key(actor, *args))
+            await self._services.redis.delete(wake_key(actor))
             await work()
         except Exception as error:
             _log_fault(actor, error)
@@ -113,9 +113,9 @@ class Actors(Middleware):
         self._loops = [asyncio.create_task(self._keep_running(loop)) for loop in loops]
 
     async def _stop_taking_work(self) -> None:
-        for task in self._loops:
-            task.cancel()
-        await asyncio.gather(*self._loops, return_exceptions=True)
+        # Again and again, as a library can swallow a cancellation that meets its own timeout.
+        while running := [task for task in self._loops if task.cancel()]:
+            await asyncio.wait(running, timeout=_RESTART_SECONDS * 3)
         senders = (self._refunds, self._webhooks)
         await asyncio.gather(*(sender.stop(_GRACE_SECONDS) for sender in senders if sender))
 

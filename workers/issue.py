@@ -43,7 +43,7 @@ class _Batch:
     refunds_due: bool = False
 
 
-async def issue_batch(services: Services, lane: int = 0) -> None:
+async def issue_batch(services: Services) -> None:
     """Commit one batch, halving it around a message that raises, and parking that message."""
     limit, races, started_ns = batches.BATCH_SIZE, 0, time.time_ns()
     while True:

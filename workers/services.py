@@ -53,18 +53,18 @@ class Services:
         self, *, lanes: Collection[int] = (), refunds: bool = False, events: bool = False
     ) -> None:
         """Wake actors for work that is committed. If this fails, the sweeper does it later."""
-        wakes: list[tuple[str, tuple[int, ...]]] = [(ISSUE_ACTOR, (0,))] * bool(lanes)
-        wakes += [(REFUND_ACTOR, ())] * refunds + [(PUBLISH_ACTOR, ())] * events
-        if not wakes:
+        wanted = {ISSUE_ACTOR: lanes, REFUND_ACTOR: refunds, PUBLISH_ACTOR: events}
+        if not (actor_names := [name for name, has_work in wanted.items() if has_work]):
             return
         try:
-            await asyncio.wait_for(asyncio.to_thread(self._send, wakes), _WAKE_SECONDS)
+            async with asyncio.timeout(_WAKE_SECONDS):
+                await asyncio.to_thread(self._send, actor_names)
         except (redis.RedisError, TimeoutError) as error:
             log.warning("could not wake actors", error=describe(error))
 
-    def _send(self, wakes: list[tuple[str, tuple[int, ...]]]) -> None:
-        for actor_name, args in wakes:
-            self.broker.wake(QUEUE_OF[actor_name], actor_name, *args)
+    def _send(self, actor_names: list[str]) -> None:
+        for name in actor_names:
+            self.broker.wake(QUEUE_OF[name], name)
 
 
 @asynccontextmanager

@@ -4,7 +4,7 @@ import asyncio
 
 import structlog
 
-from ..adapters.postgres import lanes, outbox, refund_calls
+from ..adapters.postgres import batches, lanes, outbox, refund_calls
 from ..adapters.postgres.database import Connection, end_frozen_sessions, own_connection
 from .services import Services
 
@@ -26,7 +26,7 @@ async def sweep(services: Services, connection: Connection) -> None:
     async with connection.transaction():
         await lanes.look_again(connection)
     await services.wake(
-        lanes=await lanes.with_work(connection),
+        lanes=await batches.lanes_with_work(connection),
         refunds=await refund_calls.any_due(connection),
         events=await outbox.has_outgoing(connection),
     )

@@ -60,7 +60,7 @@ def exporting() -> Iterator[None]:
 
 
 def decided(rows: Sequence[Any], results: Sequence[Result], started_ns: int) -> None:
-    """A span for each traced message of a committed batch. Rows are from `lanes.take`."""
+    """A span for each traced message of a committed batch. Rows are from `batches.take`."""
     if not (tracer := _tracer):
         return
     parents = {row["position"]: row["traceparent"] for row in rows}

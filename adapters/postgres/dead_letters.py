@@ -11,7 +11,7 @@ from .lanes import bare_envelope
 
 
 async def park(connection: Connection, row: Any, error: str) -> bool:
-    """Park a row from `lanes.take`, unless it has been decided since. Needs the lane's lock."""
+    """Park a row from `batches.take`, unless it has been decided since. Needs the lane's lock."""
     parked = await connection.fetchval(
         """
         UPDATE pending SET state = 'parked', error = $3

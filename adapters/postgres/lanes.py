@@ -9,20 +9,11 @@ from ...domain.books import Arrival
 from ...domain.deciding import Decision, Message
 from ...domain.envelope import Envelope, reread_envelope
 from ...domain.refusals import MustWait, OtherCustomer, Refused
-from .batches import NOT_HELD as NOT_HELD
-from .batches import lanes_with_work
-from .batches import take as take_of_lanes
 from .database import Connection
 from .inbox import FIRST_LOOK
 from .routing import lane_of, owners
 
 _LOOKS_AT_ONCE = 1000
-# Transitional names.
-with_work = lanes_with_work
-
-
-async def take(connection: Connection, lane: int, limit: int) -> list[Any]:
-    return await take_of_lanes(connection, [lane], limit)
 
 
 def bare_envelope(row: Any) -> Envelope:

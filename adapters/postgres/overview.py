@@ -7,8 +7,8 @@ from typing import Literal, NamedTuple
 from ...domain.money import to_major
 from ...domain.views import View, time_view
 from .attention_kinds import NOT_PAUSED
+from .batches import NOT_HELD
 from .database import Connection, clock
-from .lanes import NOT_HELD
 
 Step = Literal["hour", "day"]
 _STEPS = {"hour": timedelta(hours=1), "day": timedelta(days=1)}

@@ -10,8 +10,9 @@ from ...domain.money import to_major
 from ...domain.refusals import MustWait, Refused
 from ...domain.replies import bare_result
 from ...domain.views import View, invoice_view, note_view
+from .batches import NOT_HELD
 from .database import Connection
-from .lanes import NOT_HELD, bare_envelope
+from .lanes import bare_envelope
 from .loading import invoices_where, notes_where
 
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from ...domain.money import to_major
 from ...domain.views import View
+from .batches import NOT_HELD
 from .database import Connection
-from .lanes import NOT_HELD
 
 
 class NoteAmounts(NamedTuple):

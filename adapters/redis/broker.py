@@ -50,19 +50,19 @@ class WakeBroker(RedisBroker):
     def consume(self, queue_name: str, prefetch: int = 1, timeout: int = 5000) -> Consumer:
         return _BlockingConsumer(self, queue_name, self._at_once[queue_name], timeout)
 
-    def wake(self, queue_name: str, actor_name: str, *args: object) -> None:
+    def wake(self, queue_name: str, actor_name: str) -> None:
         """Send an actor a message, unless the same one is already on its way."""
-        keys = [wake_key(actor_name, *args), f"{NAMESPACE}:{queue_name}"]
+        keys = [wake_key(actor_name), f"{NAMESPACE}:{queue_name}"]
         if self._claim_wake(keys, [_WAKE_MS, _LONGEST_QUEUE]):
-            self.enqueue(dramatiq.Message(queue_name, actor_name, args, {}, {}))
+            self.enqueue(dramatiq.Message(queue_name, actor_name, (), {}, {}))
 
     def close(self) -> None:
         self.client.close()
 
 
-def wake_key(actor_name: str, *args: object) -> str:
+def wake_key(actor_name: str) -> str:
     """An actor deletes this as it starts, so that work stored from then on wakes it again."""
-    return ":".join((NAMESPACE, "woken", actor_name, *map(str, args)))
+    return f"{NAMESPACE}:woken:{actor_name}"
 
 
 class _BlockingConsumer(_RedisConsumer):
