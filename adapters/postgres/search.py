@@ -15,6 +15,7 @@ from ...domain import jsontext
 from .database import Connection, Pool, snapshot
 
 _SCAN_MILLISECONDS = 2000
+_ESCAPED_IN_JSON = frozenset('"\\')
 
 _WHOLE = """
 SELECT ARRAY(
@@ -30,17 +31,34 @@ SELECT ARRAY(
     UNION (SELECT customer_id FROM notes WHERE customer_id = $1 LIMIT 1)
 ) AS customers
 """
-_NOTES = 'SELECT id FROM notes WHERE number ILIKE $1 COLLATE "C" ORDER BY position DESC LIMIT $2'
-_INVOICES = """
-SELECT id FROM invoices WHERE coalesce(number, id) ILIKE $1 COLLATE "C"
-ORDER BY length(coalesce(number, id)), position DESC LIMIT $2
+# $1 is a quick test that lets any letter pass for one outside ASCII, and $2 the true one.
+_HOLDS = """({0} ILIKE $1 COLLATE "C" AND ($2 = '' OR {0} ~ $2))"""
+# Cut from the text as we wrote it, which is several times quicker than parsing each row.
+_NAME = """split_part(split_part(details::text, '"customer":{"name":"', 2), '","', 1)"""
+_CUSTOMER = f"""(customer_id || ' ' || split_part({_NAME}, '"}}', 1))"""
+_LABEL = "coalesce(number, id)"
+_NOTES = f"""
+SELECT ARRAY(
+    SELECT id FROM notes WHERE number = ANY(ARRAY(
+        SELECT number FROM notes WHERE {_HOLDS.format("number")} ORDER BY number DESC LIMIT $3))
+    ORDER BY number DESC
+) AS notes, ARRAY(
+    SELECT DISTINCT customer_id FROM notes
+    WHERE invoice_id IS NULL AND {_HOLDS.format(_CUSTOMER)} ORDER BY 1 LIMIT $3
+) AS customers
 """
-# The test on the bare text spares nearly every row from being parsed.
-_NAMED = """(customer_id ~ $1 OR (details::text ~ $3 AND details #>> '{customer,name}' ~ $1))"""
-_CUSTOMERS = f"""
-SELECT customer_id FROM invoices WHERE {_NAMED}
-UNION SELECT customer_id FROM notes WHERE invoice_id IS NULL AND {_NAMED}
-ORDER BY 1 LIMIT $2
+# One pass, as reading the table is most of the cost.
+_INVOICES = f"""
+WITH found AS MATERIALIZED (
+    SELECT id, customer_id, position, length({_LABEL}) AS length,
+        {_HOLDS.format(_LABEL)} AS by_number
+    FROM invoices WHERE {_HOLDS.format(_CUSTOMER)} OR {_HOLDS.format(_LABEL)}
+)
+SELECT ARRAY(
+    SELECT id FROM found WHERE by_number ORDER BY length, position DESC LIMIT $3
+) AS invoices, ARRAY(
+    SELECT customer_id FROM found WHERE NOT by_number GROUP BY 1 ORDER BY 1 LIMIT $3
+) AS customers
 """
 
 
@@ -55,34 +73,46 @@ class Found:
 
 
 async def search(pool: Pool, text: str, limit: int) -> Found:
-    like = "%" + re.sub(r"[\\%_]", r"\\\g<0>", text) + "%"
-    whole = await pool.fetchrow(_WHOLE, text, limit)
-    assert whole
-    scans = await asyncio.gather(
-        _scan(pool, _NOTES, like, limit),
-        _scan(pool, _INVOICES, like, limit),
-        _scan(pool, _CUSTOMERS, _any_case(text), limit, _any_case(jsontext.dumps(text)[1:-1])),
-    )
+    (whole,) = await pool.fetch(_WHOLE, text, limit)
+    rows: list[Any] = [whole]
+    # A note's whole number or id is what was meant, and spares the scans.
+    if not whole["notes"]:
+        rows += await asyncio.gather(*(_scan(pool, x, text, limit) for x in (_NOTES, _INVOICES)))
     notes, invoices, customers = (
-        list(dict.fromkeys([*exact, *(partial or ())]))[:limit]
-        for exact, partial in zip(whole.values(), scans, strict=True)
+        list(dict.fromkeys(x for row in rows if row for x in row.get(name, ())))[:limit]
+        for name in ("notes", "invoices", "customers")
     )
-    return Found(notes, invoices, customers, timed_out=None in scans)
+    return Found(notes, invoices, customers, timed_out=None in rows)
 
 
-def _any_case(text: str) -> str:
-    """A pattern for `text` in either case. The database's locale may know only ASCII's cases."""
-    forms = ({x for x in (c, c.lower(), c.upper()) if len(x) == 1} for c in text)
-    return "".join("[" + "".join(f"\\U{ord(x):08x}" for x in sorted(c)) + "]" for c in forms)
+def _patterns(text: str) -> tuple[str, str]:
+    """For LIKE and, where that is not enough, a regular expression."""
+    like, exact = zip(*map(_letter, text), strict=True)
+    is_plain = text.isascii() and not _ESCAPED_IN_JSON.intersection(text)
+    return f"%{''.join(like)}%", "" if is_plain else "".join(exact)
 
 
-async def _scan(pool: Pool, query: str, *values: object) -> list[str] | None:
+def _letter(letter: str) -> tuple[str, str]:
+    # The database's locale may know the cases of ASCII alone.
+    cases = sorted({x for x in (letter, letter.lower(), letter.upper()) if len(x) == 1})
+    exact = "[" + "".join(f"\\U{ord(x):08x}" for x in cases) + "]"
+    if letter in _ESCAPED_IN_JSON:
+        return "%", rf"\\?{exact}"
+    if letter in "%_":
+        return f"\\{letter}", exact
+    return letter if letter.isascii() else "_", exact
+
+
+async def _scan(pool: Pool, query: str, text: str, limit: int) -> Any:
+    """None if it took too long."""
     try:
         async with snapshot(pool) as connection:
             await connection.execute(
-                f"SET LOCAL statement_timeout = {_SCAN_MILLISECONDS}; SET LOCAL enable_seqscan = on"
+                f"SET LOCAL statement_timeout = {_SCAN_MILLISECONDS};"
+                " SET LOCAL enable_seqscan = on; SET LOCAL plan_cache_mode = force_custom_plan;"
+                " SET LOCAL work_mem = '32MB'"
             )
-            return [row[0] for row in await connection.fetch(query, *values)]
+            return await connection.fetchrow(query, *_patterns(text), limit)
     except asyncpg.QueryCanceledError:
         return None
 

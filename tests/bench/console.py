@@ -13,8 +13,10 @@ import lxml.html
 from tests.bench.rig import WORKERS, chunks, credit, hardware, invoices, open_rig
 from tests.builders import message
 from tests.gateway.serving import TOKEN, listening_url
+from tests.harness import eventually
 
 LIMIT_MS = 300
+_ALL_WAIT = "SELECT count(*) = $1 FROM pending WHERE state = 'waiting'"
 _NAMES = ("Harbour", "Müller", "Atelier", "Fern", "Kestrel", "Nordlys", "Okafor")
 
 
@@ -31,7 +33,7 @@ def sales(count):
             data["payments"][0]["reference"] = f"decline-{n}"
         yield bill
         if n % 10 == 1:
-            yield message("refund.requested", invoice_id=data["id"], amount="20.00")
+            yield message("refund.requested", f"refund-{n}", invoice_id=data["id"], amount="20.00")
         else:
             asked = credit(bill)
             # Held, so that it stays outstanding.
@@ -39,13 +41,13 @@ def sales(count):
             yield asked
         if n % 200 == 2:
             yield credit(bill, "-999.00")
-            yield message("refund.requested", invoice_id=f"missing-{n}")
 
 
 def submit(client, page, button, **fields):
     tree = lxml.html.fromstring(page.text)
     form = tree.xpath("//form[.//button[normalize-space()=$label]]", label=button)[0]
-    return client.post(form.action, data=dict(form.form_values()) | fields).raise_for_status()
+    given = dict(form.form_values()) | fields
+    return client.post(page.url.join(form.action), data=given).raise_for_status()
 
 
 def addresses(client, note):
@@ -92,25 +94,39 @@ def timings(url, note, rounds):
             yield name, taken
 
 
-async def main(count, rounds):
-    async with open_rig() as rig:
-        await rig.processes.workers(WORKERS, log_level="info")
-        for chunk in chunks(sales(count), 20_000):
-            await rig.send(chunk)
-        rig.stop_workers()
-        # As autovacuum would have, over the months that these books stand for.
-        await rig.database.execute("VACUUM ANALYZE")
-        note = await rig.database.fetchrow("SELECT * FROM notes WHERE refund > 0 LIMIT 1")
-        url = listening_url(rig.processes.start("serve", "--port", "0", dev_token=TOKEN))
-        print(await hardware(rig))
-        print(f"{await rig.count('notes'):,} notes, {await rig.count('invoices'):,} invoices")
-        print(f"{f'ms, {rounds} requests each':26} {'median':>7} {'slowest':>8}")
-        slowest = 0
-        for name, taken in timings(url, note, rounds):
-            print(f"{name:26} {statistics.median(taken):7.0f} {max(taken):8.0f}", flush=True)
-            slowest = max(slowest, *taken)
+async def fill(rig, count):
+    await rig.processes.workers(WORKERS)
+    for chunk in chunks(sales(count), 20_000):
+        await rig.send(chunk)
+    # These go last, as the rig never settles while a message waits.
+    early = range(count // 200)
+    rig.stage(message("refund.requested", f"early-{n}", invoice_id=f"late-{n}") for n in early)
+    rig.release()
+    await eventually(lambda: rig.database.fetchval(_ALL_WAIT, len(early)))
+    rig.stop_workers()
+    assert await rig.count("notes") == count, "not every sale made a note"
+    # As autovacuum would have, over the months that these books stand for.
+    await rig.database.execute("VACUUM ANALYZE")
+
+
+async def measure(rig, rounds):
+    note = await rig.database.fetchrow("SELECT * FROM notes WHERE refund > 0 LIMIT 1")
+    url = listening_url(rig.processes.start("serve", "--port", "0", dev_token=TOKEN))
+    print(await hardware(rig))
+    print(f"{await rig.count('notes'):,} notes, {await rig.count('invoices'):,} invoices")
+    print(f"{f'ms, {rounds} requests each':26} {'median':>7} {'slowest':>8}")
+    slowest = 0
+    for name, taken in timings(url, note, rounds):
+        print(f"{name:26} {statistics.median(taken):7.0f} {max(taken):8.0f}", flush=True)
+        slowest = max(slowest, *taken)
     print(f"slowest {slowest:.0f} ms, limit {LIMIT_MS} ms; load {os.getloadavg()[0]:.1f}")
     return slowest <= LIMIT_MS
+
+
+async def main(count, rounds):
+    async with open_rig() as rig:
+        await fill(rig, count)
+        return await measure(rig, rounds)
 
 
 if __name__ == "__main__":

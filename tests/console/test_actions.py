@@ -2,6 +2,8 @@ import asyncio
 
 import pytest
 
+from creditnotes.workers.console import actions
+from creditnotes.workers.gateway import submitting
 from tests.builders import goodwill, invoice, message, refund
 from tests.console import troubles
 
@@ -142,6 +144,16 @@ async def test_each_way_to_settle_a_failed_refund(driver, operator):
         assert "Refund failed" not in (await operator.open("notes")).text
 
 
+async def test_a_refund_in_doubt_is_recorded_as_the_provider_shows_it(driver, operator):
+    await troubles.refund_in_doubt(driver)
+    page = await operator.open("attention")
+    review = await operator.press(page, "Preview", status="succeeded", provider_refund_id="re_1")
+    await confirm(operator, driver, review)
+    ((recorded,),) = (note["refunds"] for note in await driver.notes("unsure"))
+    assert (recorded["status"], recorded["provider_refund_id"]) == ("succeeded", "re_1")
+    assert await driver.column("SELECT amount FROM sandbox_refunds") == []
+
+
 async def test_a_refund_made_at_the_provider_gets_its_note(driver, operator):
     made = {"provider": "sandbox", "payment_reference": "ok-inv", "provider_refund_id": "re_9"}
     news = {"amount": "25.00", "status": "succeeded", "issue_note": False}
@@ -221,3 +233,20 @@ async def test_events_that_were_given_up_are_sent_again(driver, operator):
     review = await operator.press(await operator.open("attention"), "Resend failed events")
     assert "2 events queued again" in (await confirm(operator, driver, review)).text
     assert await driver.column("SELECT state FROM webhook_deliveries") == ["pending"] * 2
+
+
+async def test_a_confirmation_whose_answer_was_lost_is_safe_to_repeat(
+    driver, operator, monkeypatch
+):
+    async def stored_then_lost(*arguments, **options):
+        await submitting.submit(*arguments, **options)
+        raise ConnectionResetError
+
+    await driver.send(invoice())
+    review = await operator.preview_credit()
+    with monkeypatch.context() as patch:
+        patch.setattr(actions, "submit", stored_then_lost)
+        page = await operator.press(review, "Confirm")
+    assert (page.status, "do not enter it anew" in page.text) == (503, True)
+    assert "Done" in (await confirm(operator, driver, review)).text
+    assert len(await driver.notes()) == 1

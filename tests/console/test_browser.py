@@ -79,6 +79,8 @@ async def test_an_operator_signs_in_credits_settles_and_replays(
     bill["data"]["customer"] = {"name": name}
     await driver.send(bill)
     await troubles.failed_refund(driver)
+    await troubles.refund_in_doubt(driver)
+    await troubles.paused_endpoint(driver)
     position = await troubles.dead_letter(driver)
     # Another host than the provider's, so that its redirect back is across sites.
     origin = f"http://localhost:{unused_tcp_port}"
@@ -91,6 +93,7 @@ async def test_an_operator_signs_in_credits_settles_and_replays(
 
         await search(page, "a-17")
         await expect(page.get_by_role("link", name=name)).to_be_visible()
+        await look("markup")
         await click(page, "Credit this invoice")
         await page.get_by_role("checkbox", name="l1").check()
         await page.get_by_label("Amount for l1").fill("25")
@@ -105,6 +108,9 @@ async def test_an_operator_signs_in_credits_settles_and_replays(
         await click(page, "Open the note")
         await expect(page.get_by_text("by user:ana (console, aal2)")).to_be_visible()
 
+        await click(page, "Needs attention")
+        await page.get_by_text("Record what the provider shows").click()
+        await look("attention")
         for button in ("Give as credit", "Replay"):
             await click(page, "Needs attention")
             await click(page, button)
@@ -116,7 +122,8 @@ async def test_an_operator_signs_in_credits_settles_and_replays(
     assert settled["outcome"]["credit"] == "40.00"
 
 
-async def test_empty_pages_by_keyboard(site, page, look, tmp_path):
+async def test_empty_pages_by_keyboard(site, driver, page, look, tmp_path):
+    await driver.send(invoice("bare", customer="bare"))
     with serving(site, tmp_path) as api:
         await page.goto(f"{api.url}/console")
         await expect(page.get_by_label("Development token")).to_be_focused()
@@ -125,8 +132,8 @@ async def test_empty_pages_by_keyboard(site, page, look, tmp_path):
             await page.keyboard.press("Enter")
         await page.keyboard.press("Tab")
         await expect(page.get_by_role("link", name="Skip to content")).to_be_focused()
-        for name in ("", "attention", "notes", "activity", "search", "note"):
-            await page.goto(f"{api.url}/console/{name}")
+        for name in ("", "attention", "notes", "activity", "search", "note", "invoice", "customer"):
+            await page.goto(f"{api.url}/console/{name}?id=bare")
             await look(name or "overview")
 
 

@@ -70,7 +70,7 @@ async def test_search_finds_by_number_invoice_and_customer(driver, operator):
 async def test_a_slow_search_still_finds_whole_ids(driver, operator, monkeypatch):
     await driver.send(invoice())
     monkeypatch.setattr(search, "_SCAN_MILLISECONDS", 20)
-    monkeypatch.setattr(search, "_NOTES", "SELECT $1::text, $2::int, pg_sleep(5)")
+    monkeypatch.setattr(search, "_NOTES", "SELECT $1::text, $2::text, $3::int, pg_sleep(5)")
     page = await operator.open("search", q="inv")
     assert ("took too long" in page.text, page.row_headings()) == (True, ["inv"])
 

@@ -8,6 +8,18 @@ async def failed_refund(driver, reference="decline", name="declined"):
     await driver.send(paid, refund(name, "40.00", credit_note_id=f"cn_{name}"))
 
 
+async def refund_in_doubt(driver):
+    await driver.store(invoice("doubt", customer="unsure", paid="100.00"), refund("doubt"))
+    await driver.issue()
+    await driver.pool.execute(
+        """
+        UPDATE refund_calls SET last_error = 'no reply', due_at = now() + interval '1 hour';
+        INSERT INTO refund_attempts (refund_id, outcome)
+        SELECT refund_id, 'unknown' FROM refund_calls
+        """
+    )
+
+
 async def dead_letter(driver):
     """Its cause is mended, so a replay issues its note. Returns its position."""
     await driver.pool.execute(

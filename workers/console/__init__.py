@@ -76,18 +76,24 @@ async def _explain(request: Request, error: Exception) -> Response:
     match error:
         case Trouble():
             status, title, detail = error.status, error.title, error.detail
+        case _ if isinstance(error, UNREACHABLE) or getattr(error, "status_code", None) == 503:
+            log.warning("server unavailable", part="console", error=describe(error))
+            status, title = 503, "The database does not answer"
+            detail = (
+                "Load this page again in a moment. If you were confirming an action, do not enter"
+                " it anew: it may have gone through, and loading again never repeats it."
+            )
         case Problem() | Refused():
             status = getattr(error, "status_code", 400)
             title, detail = "That cannot be done", sentence(error.detail)
         case HTTPException():
             status, title, detail = error.status_code, error.detail, "There is no such page."
-        case _ if isinstance(error, UNREACHABLE):
-            log.warning("server unavailable", part="console", error=describe(error))
-            status, title = 503, "The database does not answer"
-            detail = "Load this page again in a moment. That never carries an action out twice."
         case _:
             status, title, detail = 500, "Something went wrong", "The gateway's log has the cause."
-    return render(request, "trouble", status, title=title, detail=detail)
+    response = render(request, "trouble", status, title=title, detail=detail)
+    # The page for an unexpected error is sent from outside the middleware.
+    response.headers.update(_HEADERS)
+    return response
 
 
 def _with_headers(app: ASGIApp) -> ASGIApp:

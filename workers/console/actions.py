@@ -90,7 +90,7 @@ async def propose(request: Request) -> Response:
                 await webhooks.known_endpoints(connection, [data["endpoint"]])
             except webhooks.UnknownEndpoint:
                 raise not_found("endpoint", data["endpoint"]) from None
-    return await _to_review(request, form["kind"], data, {})
+    return await _to_review(request, form["kind"], data | kind.fixed, {})
 
 
 async def show(request: Request) -> Response:

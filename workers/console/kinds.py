@@ -1,7 +1,7 @@
 """Every action that the console offers: how it is worded, and how it is carried out."""
 
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from ...adapters.postgres.console_actions import Action
@@ -14,8 +14,10 @@ from .wording import counted
 class Kind:
     title: str
     consequence: str
+    # The fields that its form gives.
     required: tuple[str, ...] = ()
     optional: tuple[str, ...] = ()
+    fixed: dict[str, str] = field(default_factory=dict)
     # Says what came of it. A kind without it is sent as the message of that type.
     run: Callable[[Services, Action], Awaitable[str]] | None = None
 
@@ -70,7 +72,9 @@ KINDS = {
     "credit_note.pay_out": Kind(
         "Pay out the credit", "The provider refunds what is left on the note.", _NOTE
     ),
-    "refund.requested": Kind("Refund the overpayment", _ISSUING, ("invoice_id", "reason")),
+    "refund.requested": Kind(
+        "Refund the overpayment", _ISSUING, ("invoice_id",), fixed={"reason": "overpayment"}
+    ),
     "refund.resolve": Kind("Settle the failed refund", "", (*_NOTE, "action")),
     "refund.record": Kind(
         "Record what the provider shows",
