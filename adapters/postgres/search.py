@@ -5,7 +5,6 @@ Scans have a time limit, and whole ids and note numbers are found by index whate
 """
 
 import asyncio
-import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -74,10 +73,8 @@ class Found:
 
 async def search(pool: Pool, text: str, limit: int) -> Found:
     (whole,) = await pool.fetch(_WHOLE, text, limit)
-    rows: list[Any] = [whole]
-    # A note's whole number or id is what was meant, and spares the scans.
-    if not whole["notes"]:
-        rows += await asyncio.gather(*(_scan(pool, x, text, limit) for x in (_NOTES, _INVOICES)))
+    scans = (_scan(pool, query, text, limit) for query in (_INVOICES, _NOTES))
+    rows = [whole, *await asyncio.gather(*scans)]
     notes, invoices, customers = (
         list(dict.fromkeys(x for row in rows if row for x in row.get(name, ())))[:limit]
         for name in ("notes", "invoices", "customers")

@@ -63,7 +63,9 @@ async def test_search_finds_by_number_invoice_and_customer(driver, operator):
         assert str((await operator.open("search", q=query)).url).endswith(found), query
     assert (await operator.open("search", q="A-1")).row_headings() == ["A-1", "A-10"]
     assert (await operator.open("search", q="lind")).row_headings() == ["Bo_Lind", "Boxlind"]
-    for query in ("\\", "[(", "name", "x" * 5000):
+    await driver.send(goodwill(customer="c4", credit_note_id="A-10"))
+    assert len((await operator.open("search", q="A-10")).row_headings()) == 2
+    for query in ("z\\", "[(", "name", "x" * 5000):
         assert "Nothing matches" in (await operator.open("search", q=query)).text
 
 
