@@ -38,7 +38,10 @@ def placeholders(number_format: str) -> set[str]:
 def _number_format(text: str) -> str:
     if not {"number"} <= placeholders(text) <= {"number", "year", "yy"}:
         raise ValueError("must hold {number}, and may hold {year} or {yy}: 'CN-{year}-{number:06}'")
-    text.format(number=1, year=2000, yy="00")
+    try:
+        text.format(number=1, year=2000, yy="00")
+    except LookupError:
+        raise ValueError("a placeholder cannot hold another") from None
     return text
 
 

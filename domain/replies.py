@@ -1,5 +1,7 @@
 """Results and events, as senders and receivers see them."""
 
+from dataclasses import replace
+
 from .deciding import Decision, Event
 from .envelope import Envelope
 from .numbering import Stamps
@@ -17,6 +19,8 @@ EVENT_TYPES = (
     "invoice.rebilled",
     "message.rejected",
 )
+# Each applied note has an event, so listing them all in each would grow as their square.
+_MOST_CREDITS_LISTED = 100
 
 
 def bare_result(envelope: Envelope, origin: str | None, verdict: Refused | MustWait | None) -> View:
@@ -68,7 +72,8 @@ def event_views(decision: Decision, stamps: Stamps, sequences: list[int]) -> lis
     }
     contents: dict[tuple[int, int], View] = {}
     views = []
-    for event, sequence in zip(decision.events, sequences, strict=True):
+    events = [_with_fewer_credits(event) for event in decision.events]
+    for event, sequence in zip(events, sequences, strict=True):
         # `created` and `issued` show the same note, so it is rendered once.
         shown = (id(event.note), id(event.invoice))
         if shown not in contents:
@@ -95,6 +100,16 @@ def event_views(decision: Decision, stamps: Stamps, sequences: list[int]) -> lis
             view["traceparent"] = message.envelope.traceparent
         views.append(view | {"data": data})
     return views
+
+
+def _with_fewer_credits(event: Event) -> Event:
+    note, invoice = event.note, event.invoice
+    if event.type != "credit_note.applied" or not (note and invoice):
+        return event
+    if len(invoice.credits) <= _MOST_CREDITS_LISTED:
+        return event
+    own = tuple(x for x in note.applications if x.invoice_id == invoice.id)
+    return replace(event, invoice=invoice.but(credits=own))
 
 
 def _content(event: Event, stamps: Stamps) -> View:

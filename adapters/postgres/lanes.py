@@ -119,7 +119,11 @@ async def look_again(connection: Connection, limit: int = _LOOKS_AT_ONCE) -> set
     due = await connection.fetch(
         """
         SELECT position, customer_id, wait_key, expires_at, now,
-            (SELECT received_at FROM inbox WHERE position = pending.position)
+            (SELECT received_at FROM inbox WHERE position = pending.position),
+            EXISTS (
+                SELECT FROM claims JOIN pending AS maker USING (position)
+                WHERE key = pending.wait_key COLLATE "C" AND maker.state <> 'waiting' OFFSET 0
+            ) AS on_its_way
         FROM pending, (SELECT clock() AS now) AS clock
         WHERE state = 'waiting' AND look_at <= (SELECT clock())
         ORDER BY look_at LIMIT $1 FOR UPDATE OF pending SKIP LOCKED
@@ -134,6 +138,9 @@ async def look_again(connection: Connection, limit: int = _LOOKS_AT_ONCE) -> set
         customer_id = row["customer_id"] or owner.get(row["wait_key"], "")
         ready = row["wait_key"] in owner or row["expires_at"] <= row["now"]
         look_at = min(row["expires_at"], _next_look(row["received_at"], row["now"]))
+        # What it waits for has come in time, however long a backlog or a dead letter holds that.
+        if row["on_its_way"]:
+            ready, look_at = False, max(look_at, row["now"] + FIRST_LOOK)
         state = "queued" if ready else "waiting"
         rows.append((row["position"], customer_id, lane_of(customer_id), state, look_at))
     await connection.executemany(

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from creditnotes.adapters.postgres import batches, lanes
+from creditnotes.adapters.postgres import batches, dead_letters, lanes
 from creditnotes.adapters.postgres.routing import lane_of
 from creditnotes.workers.issue import issue_batch
 from tests.builders import goodwill, invoice, message, refund
@@ -118,3 +118,32 @@ async def test_the_largest_invoice_is_credited_to_zero(driver):
     assert verdicts(results) == ["done", "done", "done", "invalid_message"]
     assert [x["total"] for x in await driver.notes()] == ["-1000.00", "-16790.50"]
     assert "data.lines" in results[3]["detail"]
+
+
+async def test_a_wait_does_not_expire_once_its_invoice_has_arrived(driver):
+    await driver.pool.execute(POISON)
+    await driver.set_clock("2026-05-01T00:00:00Z")
+    letter, *positions = await driver.store(
+        goodwill(memo="poison"), refund(), invoice(paid="100.00")
+    )
+    await driver.drain()
+    await driver.set_clock("2026-05-05T00:00:00Z")
+    await lanes.look_again(driver.pool)
+
+    await driver.pool.execute("DROP TRIGGER poisoned ON notes")
+    await dead_letters.replay(driver.pool, letter)
+    await driver.drain()
+
+    assert verdicts(await driver.results(positions)) == ["done", "done"]
+
+
+@pytest.mark.parametrize(("notes", "listed"), [(100, 100), (101, 1)])
+async def test_events_do_not_grow_as_the_square_of_the_notes_applied(driver, notes, listed):
+    *_, result = await driver.send(*(goodwill("-0.50") for _ in range(notes)), invoice())
+
+    applied = [x["data"] for x in await driver.events() if x["type"] == "credit_note.applied"]
+    assert len(result["invoice"]["credits"]) == len(applied) == notes
+    for data in applied:
+        shown = [credit["credit_note_id"] for credit in data["invoice"]["credits"]]
+        assert (len(shown), data["credit_note"]["id"] in shown) == (listed, True)
+        assert data["invoice"]["amount_due"] == result["invoice"]["amount_due"]
