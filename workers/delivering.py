@@ -26,6 +26,7 @@ _LONGEST_HOLD = timedelta(hours=1)
 _JITTER = 0.1
 # Replies that come this close together share a round of statements.
 _GATHER_SECONDS = 0.01
+_RENEWALS_PER_LEASE = 4
 
 
 def couriers_for(services: Services, connections: asyncio.Semaphore) -> dict[str, "Courier"]:
@@ -43,7 +44,7 @@ def couriers_for(services: Services, connections: asyncio.Semaphore) -> dict[str
 
 
 class Courier:
-    """Works in rounds: record the replies so far, then lease as many as there is room for.
+    """Works in rounds: record replies, renew the other leases, then fill the room that is left.
 
     It holds a database connection for a round, never during a request.
     """
@@ -61,7 +62,9 @@ class Courier:
         self._at_once = endpoint.concurrency or services.settings.webhook_concurrency
         self._waits = [timedelta(seconds=x) for x in services.settings.webhook_retry_seconds]
         self._log = log.bind(endpoint=name)
-        self._requests: set[asyncio.Task[None]] = set()
+        self._requests: dict[asyncio.Task[None], Delivery] = {}
+        self._renew_seconds = webhook_deliveries.LEASE.total_seconds() / _RENEWALS_PER_LEASE
+        self._renew_at = 0.0
         self._replies: list[tuple[Outcome, Reply]] = []
         self._stirred = asyncio.Event()
         self._feed_may_have_grown = False
@@ -85,7 +88,9 @@ class Courier:
 
     async def _work(self) -> None:
         while not self._stopping or self._requests or self._replies:
-            await self._stirred.wait()
+            with suppress(TimeoutError):
+                until_renewal = self._renew_at - time.monotonic() if self._requests else None
+                await asyncio.wait_for(self._stirred.wait(), until_renewal)
             if self._requests and self._replies:
                 await asyncio.wait(self._requests, timeout=_GATHER_SECONDS)
             self._stirred.clear()
@@ -105,6 +110,7 @@ class Courier:
             await webhook_deliveries.record(connection, self._name, [x for x, _ in replies])
             del self._replies[: len(replies)]
             await self._judge_endpoint(connection, replies)
+        await self._renew_leases(connection)
         if self._stopping:
             return
         if self._feed_may_have_grown:
@@ -116,10 +122,18 @@ class Courier:
             for delivery in await webhook_deliveries.lease_due(connection, self._name, room):
                 request = asyncio.create_task(self._deliver(delivery))
                 request.add_done_callback(self._request_ended)
-                self._requests.add(request)
+                self._requests[request] = delivery
+
+    async def _renew_leases(self, connection: Connection) -> None:
+        now = time.monotonic()
+        if self._requests:
+            if now < self._renew_at:
+                return
+            await webhook_deliveries.renew(connection, self._name, list(self._requests.values()))
+        self._renew_at = now + self._renew_seconds
 
     def _request_ended(self, request: asyncio.Task[None]) -> None:
-        self._requests.discard(request)
+        del self._requests[request]
         self._stirred.set()
 
     async def _deliver(self, delivery: Delivery) -> None:

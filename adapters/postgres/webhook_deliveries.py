@@ -3,13 +3,14 @@
 Each step is one statement, so that a frozen worker holds no lock that another needs.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 
 from .database import Connection
 
-LEASE = timedelta(seconds=25)
+# Renewed while a request is under way, so its length is what a dead worker costs.
+LEASE = timedelta(seconds=10)
 _QUEUED_AT_ONCE = 2000
 _GIVEN_UP_AT_ONCE = 5000
 
@@ -86,7 +87,7 @@ async def any_due_soon(
             names,
             up_to_sequence,
             within,
-            max(LEASE, within),
+            LEASE + within,
         )
     )
 
@@ -168,6 +169,33 @@ ORDER BY sequence
 async def lease_due(connection: Connection, name: str, limit: int) -> list[Delivery]:
     """Take what is due and record an attempt of each. One that is down yields a single probe."""
     return [Delivery(*row) for row in await connection.fetch(_LEASE_DUE, name, limit, LEASE)]
+
+
+async def renew(connection: Connection, name: str, deliveries: Collection[Delivery]) -> None:
+    """Extend the leases that are still ours. At an endpoint that is down, no probe joins them."""
+    status = await connection.execute(
+        """
+        UPDATE webhook_deliveries SET due_at = now() + $4
+        WHERE endpoint = $1 AND sequence = ANY(ARRAY(
+            SELECT sequence FROM webhook_deliveries
+            WHERE endpoint = $1 AND sequence = ANY($2) AND leased
+                AND (sequence, attempts) IN (SELECT * FROM unnest($2::bigint[], $3::integer[]))
+            FOR UPDATE SKIP LOCKED))
+        """,
+        name,
+        [x.sequence for x in deliveries],
+        [x.attempt for x in deliveries],
+        LEASE,
+    )
+    if status != "UPDATE 0":
+        await connection.execute(
+            """
+            UPDATE webhook_endpoints SET probe_at = now() + $2
+            WHERE name = $1 AND probe_at < now() + $2
+            """,
+            name,
+            LEASE,
+        )
 
 
 async def record(connection: Connection, name: str, outcomes: Sequence[Outcome]) -> None:

@@ -70,7 +70,7 @@ async def test_another_worker_takes_over_within_a_lease(driver, processes, recei
 
     # Rather than wait, move the leases back by their length.
     await driver.pool.execute(
-        "UPDATE webhook_deliveries SET due_at = due_at - interval '25 seconds' WHERE leased"
+        "UPDATE webhook_deliveries SET due_at = due_at - interval '10 seconds' WHERE leased"
     )
     await eventually(lambda: len(receiver.events) == 40)
     assert len(receiver.requests) == 56

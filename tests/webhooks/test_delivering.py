@@ -1,5 +1,6 @@
 """Deliveries to loopback receivers, step by step."""
 
+import asyncio
 from datetime import timedelta
 
 import pytest
@@ -262,15 +263,40 @@ async def test_a_worker_that_lost_its_lease_moves_nothing(hooked_with, receiver,
     await webhook_deliveries.queue_new_events(hooked.pool, "default")
     [frozen] = await webhook_deliveries.lease_due(hooked.pool, "default", 9)
     assert await webhook_deliveries.lease_due(hooked.pool, "default", 9) == []
-    assert (await hooked.seconds_until_due())[0] <= 25
+    assert (await hooked.seconds_until_due())[0] <= 10
     await hooked.skip_waits()
     [taken] = await webhook_deliveries.lease_due(hooked.pool, "default", 9)
 
+    leased_until = await hooked.column("SELECT due_at FROM webhook_deliveries")
+    await webhook_deliveries.renew(hooked.pool, "default", [frozen])
+    assert await hooked.column("SELECT due_at FROM webhook_deliveries") == leased_until
     await webhook_deliveries.record(hooked.pool, "default", [Outcome(frozen, 1, None, late_error)])
     assert await hooked.states() == ["pending"]
     await webhook_deliveries.record(hooked.pool, "default", [Outcome(taken, 2, 200, None)])
     assert await hooked.states() == ["delivered"]
     assert await hooked.column("SELECT duration_ms FROM webhook_attempts ORDER BY id") == [1, 2]
+
+
+@pytest.mark.parametrize("state", ["working", "stopping", "down"])
+async def test_a_request_that_outlasts_its_lease_keeps_it(
+    hooked_with, receiver_with, monkeypatch, state
+):
+    monkeypatch.setattr(webhook_deliveries, "LEASE", timedelta(seconds=2))
+    receiver = receiver_with(Answer(hold=True))
+    hooked = await hooked_with(**receiver.settings)
+    await hooked.make_notes()
+    if state == "down":
+        await hooked.pool.execute("UPDATE webhook_endpoints SET probe_at = now()")
+    at_once = 1 if state == "down" else 2
+    await hooked.deliver_until(lambda: receiver.open_requests == at_once)
+    stopping = asyncio.create_task(hooked.sender.stop(30)) if state == "stopping" else None
+
+    await asyncio.sleep(2.2)
+    assert await webhook_deliveries.lease_due(hooked.pool, "default", 9) == []
+    assert len(receiver.requests) == at_once
+    receiver.release()
+    await (stopping or hooked.deliver())
+    assert (await hooked.states(), len(receiver.requests)) == (["delivered"] * 2, 2)
 
 
 async def test_a_stopping_worker_hands_back_what_is_under_way(hooked_with, receiver_with):
