@@ -1,10 +1,12 @@
 """`creditnotes` with one defence broken, named by the first argument, to show that audits fail."""
 
+import random
 import sys
 import uuid
 from dataclasses import replace
 
-from creditnotes.adapters.postgres import batches
+from creditnotes.adapters.postgres import inbox
+from creditnotes.adapters.postgres.routing import LANES
 from creditnotes.adapters.providers.stripe import Stripe
 from creditnotes.workers.cli import main
 
@@ -15,10 +17,8 @@ def break_provider_key():
 
 
 def break_customer_lock():
-    async def without_locking(connection, limit):
-        return await batches.lanes_with_work(connection)
-
-    batches.lock_lanes = without_locking
+    """Each message is still taken once, but under a lock that is not its customer's."""
+    inbox.lane_of = lambda customer_id: random.randrange(LANES)
 
 
 if __name__ == "__main__":

@@ -20,6 +20,6 @@ async def test_a_broken_provider_key_is_caught():
 
 
 async def test_a_broken_customer_lock_is_caught():
-    outcome = await run_storm(1, 2000, [["cut_commits"]], sabotage="customer-lock")
+    outcome = await run_storm(1, 400, [["cut_commits"]], sabotage="customer-lock")
 
-    assert outcome.findings.keys() & {"results", "order", "books", "progress"}
+    assert "order" in outcome.findings
