@@ -129,6 +129,46 @@ async def test_notes_have_a_row_for_each_line_and_columns_that_add_up(site, driv
     assert cells([x for x in rows if x["imported"] == "true"][:1], "date") == [("2025-01-10",)]
 
 
+async def test_the_exports_reconcile_over_a_months_end_east_of_greenwich(site, driver, month):
+    zones = {"default": ZoneInfo("Europe/Berlin")}
+    await driver.set_clock("2026-05-31T21:59:59Z")
+    await done(
+        driver,
+        taxed("last", paid="180.00", reference="decline", customer="m"),
+        refund("last", "57.25", credit_note_id="may"),
+        taxed("slow", paid="172.75", reference="stuck", customer="s"),
+        refund("slow", "10.00"),
+        credit("slow", total="-20.00", credit_note_id="kept"),
+    )
+    closed = [await exported(site, x, zones=zones, **MAY) for x in ("tax", "journal")]
+    await driver.set_clock("2026-05-31T22:00:00Z")
+    await done(
+        driver,
+        message("refund.resolve", credit_note_id="may", action="out_of_band"),
+        message("credit_note.void", credit_note_id="kept"),
+    )
+    assert closed == [await exported(site, x, zones=zones, **MAY) for x in ("tax", "journal")]
+
+    async def euros(name, **days):
+        rows = await exported(site, name, zones=zones, **days)
+        return [x for x in rows if x["currency"] == "EUR" and x.get("imported") != "true"]
+
+    def total(rows, column):
+        return sum(Decimal(x[column] or 0) for x in rows)
+
+    for days in (MAY, {"first_day": date(2026, 6, 1)}):
+        notes = await euros("notes", **days)
+        moved = sums(await euros("journal", **days), "amount", "account")
+        sales = [x for x in notes if x["reason"] != "overpayment"]
+        assert total(await euros("tax", **days), "tax") == total(notes, "note_tax") != 0
+        assert total(notes, "note_tax") == -moved["tax_payable"]
+        assert total(sales, "note_subtotal") == -moved["sales_returns"]
+    refunds, balances = await euros("refunds"), sums(await euros("journal"), "amount", "account")
+    by_status = sums(refunds, "amount", "status")
+    assert by_status["succeeded"] == -balances["cash"]
+    assert by_status["pending"] + total(refunds, "owed") == -balances["refunds_payable"] > 0
+
+
 async def test_refunds_show_ids_and_dates(site, month):
     rows = {x["invoice_id"]: x for x in await exported(site, "refunds", **MAY)}
 
