@@ -131,6 +131,13 @@ HEAD = "invoice_id,reason,credit"
         (f"{HEAD},memo\na,other,10,50", "cell C2: '10,50' may be one amount"),
         (f"{HEAD},memo\na,other,10,Sorry, again", "cell E2: 'again' is under no heading"),
         (f"{HEAD},outcom\na,other,1,refund", "cell D1: is 'outcom' meant as outcome?"),
+        (f"{HEAD},Outcome type\na,other,1,refund", "meant as outcome?"),
+        ("customer_id,reason,credit,Billing entity\nc,other,€1,us", "meant as entity?"),
+        ("customer_id,reason,credit,Original invoice\nc,other,€1,a", "meant as invoice_id?"),
+        (f"May\n7,Goodwill,1\n{HEAD}\nz,other,1", "line 2: this credit stands above the header"),
+        (f"{HEAD}\na,other,1\n{HEAD},memo\nb,other,1,x", "line 3: a header with other"),
+        (f"{HEAD}\na,other,1\ncustomer_id,reason,credit\nc,other,1", "line 3: a header with"),
+        (f"{HEAD} (EUR)\na,other,1\n{HEAD} (USD)\nb,other,1", "line 3: a header with other"),
         (f"{HEAD},Meom\na,other,1,x", "meant as memo?"),
         ("invoice_id,reason,Credit (cents)\na,other,100", "meant as credit?"),
         ("invoice_id,reason,Credit %\na,other,10", "not a percentage"),
@@ -169,8 +176,42 @@ def test_what_is_ignored_is_listed():
     ]
 
 
-def test_only_a_row_that_differs_somewhere_is_a_second_credit():
+@pytest.mark.parametrize(
+    "line",
+    [
+        "Zwischensumme;;5",
+        "Total (1 row);1;5",
+        "a Total;;5 €",
+        ";;5",
+        ";;5;Gesamt:",
+        "Seen, Ann, Bo",
+    ],
+)
+def test_totals_and_comments_are_passed_over(line):
+    found = sheet(f"invoice_id;reason;credit;name\na;other;5\n{line}")
+    assert len(credits(found)) == 1
+    assert found.remarks[-1].endswith("comments): 3.")
+
+
+@pytest.mark.parametrize(
+    ("line", "said"),
+    [
+        ("Total;c;;5;EUR", "reason: is required"),
+        ("Ann;;;5;EUR", "reason: is required"),
+        (";Total;other;5;EUR", "looks like a total"),
+        ("Ann, c, other, 5, EUR", "in one cell"),
+        ('"Ann Lee;c;other;5;EUR"', "in one cell"),
+        *((f"Ann;{x};other;5;EUR", "is no id") for x in ("#N/A", "#NV", "#REF!", "-", "NULL")),
+    ],
+)
+def test_a_row_that_may_be_owed_is_neither_passed_over_nor_credited_to_no_one(line, said):
+    rows = sheet(f"name;customer_id;reason;credit;currency\n{line}\n;total-sa;other;5;EUR").rows
+    assert said in rows[0].refusal.detail
+    assert rows[1].refusal is None
+
+
+def test_only_a_row_that_differs_in_a_column_that_is_read_is_a_second_credit():
     header = "invoice_id,credit,reason,id,seat"
     rows = ("a,5,other", "a,5.00,Other", "a,5,other,,2", "a,5,other,7", "b,6,other,007")
     codes = [row.refusal and row.refusal.code for row in table(*rows, header=header).rows]
-    assert codes == [None, "duplicate_row", None, None, "duplicate_row"]
+    assert codes == [None, "duplicate_row", "duplicate_row", None, "duplicate_row"]

@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 from .amounts import currencies_for
 from .options import quoted
@@ -22,8 +23,13 @@ _TALLEST_HEADER = 6
 _BY_SQUASHED = {name.replace("_", ""): name for name in COLUMNS}
 _BRACKETED = re.compile(r"(.*?)(?:[(\[]([^()\[\]]*)[)\]]|[ _](?:in )?(\w{3}|\W))")
 _HARMLESS_NOTES = ("optional", "required")
-# Taken for extra columns, these would turn a note on an invoice into an untaxed one without.
-_INVOICE_NAMES = re.compile(r"inv(oice)?s?(id|no|nr|num|number|ref|reference)?")
+# Taken for extra columns, these would send the money elsewhere: to an untaxed note with no
+# invoice, to another entity, or to a balance in place of a refund.
+_OTHER_NAMES = {
+    "invoice_id": re.compile(r"(inv|.*invoice)s?(id|no|nr|num|number|ref|reference)?"),
+    "entity": re.compile(r".*(?<!id)entity.*"),
+    "outcome": re.compile(r".*outcome.*"),
+}
 
 
 @dataclass
@@ -40,6 +46,23 @@ class Header:
     # Each is a column's place, or None for the header as a whole, and what is wrong.
     doubts: list[tuple[int | None, str]] = field(default_factory=list)
 
+    @property
+    def missing(self) -> list[str]:
+        return _missing(set(self.places))
+
+    def split(self, line: str) -> list[str]:
+        return _cells(next(_records([line[:_LONGEST_HEADER]], self.separator), []))
+
+    def again(self, cells: list[str]) -> "Header | None":
+        """These cells as a header, if they are one. Joined files have several."""
+        if not any("credit" in cell.lower() for cell in cells):
+            return None
+        other = _read(Header(self.separator, self.line, 1, cells))
+        return other if "credit" in other.places and len(other.places) > 1 else None
+
+    def agrees_with(self, other: "Header") -> bool:
+        return (self.places, self.currencies) == (other.places, other.currencies)
+
 
 def column_letters(place: int) -> str:
     return (column_letters(place // 26 - 1) if place >= 26 else "") + chr(ord("A") + place % 26)
@@ -50,8 +73,10 @@ def squashed(text: str) -> str:
 
 
 def find_header(text: str) -> Header | None:
-    """The line that names the most columns, if any line could be a header of credits."""
-    best = max(_candidates(text), key=lambda header: len(header.places), default=None)
+    """The first line that names the columns needed, or else the one that names the most."""
+    candidates = list(_candidates(text))
+    fullest = max(candidates, key=lambda header: len(header.places), default=None)
+    best = next((header for header in candidates if not header.missing), fullest)
     if not best or not best.places.keys() & {"invoice_id", "customer_id", "credit"}:
         return None
     _check(best)
@@ -64,10 +89,17 @@ def _candidates(text: str) -> Iterator[Header]:
     for number, line in enumerate(lines):
         for separator in _SEPARATORS:
             if separator in line or '"' in line:
-                span = lines[number : number + _TALLEST_HEADER]
-                records = csv.reader(span, delimiter=separator, skipinitialspace=True)
-                if len(cells := [cell.strip() for cell in next(records)]) > 1:
+                records = _records(lines[number : number + _TALLEST_HEADER], separator)
+                if len(cells := _cells(next(records))) > 1:
                     yield _read(Header(separator, number, records.line_num, cells))
+
+
+def _records(lines: list[str], separator: str) -> Any:
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _cells(record: list[str]) -> list[str]:
+    return [cell.strip() for cell in record]
 
 
 def _read(header: Header) -> Header:
@@ -99,19 +131,25 @@ def _check(header: Header) -> None:
             known.add(meant)
             doubt = f"is {quoted(cell)} meant as {meant}? Name it so, or unlike it to be ignored"
             header.doubts.append((place, doubt))
+    if missing := _missing(known):
+        found = ", ".join(quoted(cell) for cell in header.cells[:30] if cell)
+        header.doubts.append((None, f"there is no column {' or '.join(missing)}, only {found}"))
+
+
+def _missing(known: set[str]) -> list[str]:
     missing = [name for name in ("credit", "reason") if name not in known]
     if not known & {"invoice_id", "customer_id"}:
         missing.insert(0, "invoice_id (or customer_id and currency)")
-    if missing:
-        found = ", ".join(quoted(cell) for cell in header.cells[:30] if cell)
-        header.doubts.append((None, f"there is no column {' or '.join(missing)}, only {found}"))
+    return missing
 
 
 def _near_miss(cell: str, present: set[str]) -> str | None:
     """The absent column that this heading may be a slip for."""
     name = squashed(cell[:100])
-    if "invoice_id" not in present and _INVOICE_NAMES.fullmatch(name):
-        return "invoice_id"
+    for column, names in _OTHER_NAMES.items():
+        matters = column != "entity" or "customer_id" in present
+        if matters and column not in present and names.fullmatch(name):
+            return column
     # An invoice has its customer, so a column such as "customer" beside it changes nothing.
     settled = present | {"id"} | ({"customer_id"} if "invoice_id" in present else set())
     absent = {short: column for short, column in _BY_SQUASHED.items() if column not in settled}

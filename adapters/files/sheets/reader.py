@@ -8,19 +8,18 @@ from dataclasses import replace
 
 from ....domain.bulk import CreditRow, Sheet, digest, steady
 from ....domain.jsontext import storable
-from ....domain.money import plain
 from ....domain.refusals import Refused
 from ..faults import origin
+from . import others
 from .header import Header, column_letters, find_header, squashed
 from .options import Doubt, DoubtfulSheet, SheetOptions, quoted
-from .rows import DoubtfulCell, read_row
+from .rows import DoubtfulCell, is_reason, read_row
 from .text import decode, stated_encoding, tidy
 
 MAX_SHEET_BYTES = 64 * 1024 * 1024
 # How spreadsheets are told to keep an id such as 007 as text.
 _KEPT_AS_TEXT = re.compile(r'="([^"]*)"|\'([0-9]+)')
 _SPACE_AROUND = " \t\n\xa0\u200b\u200e\u200f\u2060\u202f\u3000"
-_TOTAL = re.compile(r"(grand|sub)?(totals?|sum|summe|gesamt|somme|suma|totale|totaal)")
 _CENTS = re.compile(r"[0-9]{1,3}(\.[0-9]+)?( ?[^\w\s])?")
 _LINES_NAMED = 10
 
@@ -60,6 +59,7 @@ class _Reader:
         above = [lines.readline() for _ in range(self.header.line + self.header.height)]
         titles = above[: self.header.line]
         self.row -= bool(titles) and titles[0].strip('"').lower().startswith("sep=")
+        self._check_titles(titles)
         self.passed_over += [n for n, x in enumerate(titles, 1) if squashed(x) not in ("", "sep")]
         for place, doubt in self.header.doubts:
             self._doubt(place, doubt)
@@ -67,6 +67,17 @@ class _Reader:
         if self.doubts:
             raise DoubtfulSheet(self.name, self.doubts)
         return Sheet(self.name, rows, [storable(remark) for remark in self._remarks()])
+
+    def _check_titles(self, titles: list[str]) -> None:
+        """Sorting a whole sheet can move its header below some of the rows, or all."""
+        for line, title in enumerate(titles, 1):
+            named = self._named(self.header.split(title))
+            if is_reason(named.get("reason")) and others.looks_like_amount(named.get("credit", "")):
+                self.doubts.append(
+                    f"line {line}: this credit stands above the header, which is in line"
+                    f" {self.line}; move the header to the top"
+                )
+                return
 
     def _rows(self, lines: io.StringIO) -> Iterator[CreditRow]:
         separator = self.header.separator
@@ -84,7 +95,14 @@ class _Reader:
                 self._doubt(None, 'a quote (") is not closed, or text follows it; write "" for one')
                 return
             cells = [_value(cell) for cell in record]
-            if any(cells) and self._fits(cells) and (row := self._row(cells)):
+            if not any(cells):
+                continue
+            if again := self.header.again(cells):
+                if not self.header.agrees_with(again):
+                    self._doubt(None, "a header with other columns; give its rows their own file")
+                    return
+                self.passed_over.append(self.line)
+            elif self._fits(cells) and (row := self._row(cells)):
                 yield row
 
     def _fits(self, cells: list[str]) -> bool:
@@ -119,48 +137,38 @@ class _Reader:
         separator, least = self.header.separator, max(2, max(self.header.places.values()))
         return "\n" in cell and any(
             len(parts := line.split(separator)) > least
-            and re.fullmatch(r"\W*[0-9][0-9., ]*\W*", parts[self.header.places["credit"]][:40])
+            and others.looks_like_amount(parts[self.header.places["credit"]])
             for line in cell.split("\n")[1:]
         )
 
-    def _row(self, cells: list[str]) -> CreditRow | None:
+    def _named(self, cells: list[str]) -> dict[str, str]:
         places = self.header.places
-        named = {name: cells[n] for name, n in places.items() if n < len(cells) and cells[n]}
-        if self._is_no_credit(cells, named):
+        return {name: cells[n] for name, n in places.items() if n < len(cells) and cells[n]}
+
+    def _row(self, cells: list[str]) -> CreditRow | None:
+        named, place = self._named(cells), origin(self.name, self.line)
+        if others.is_row_in_one_cell(cells):
+            cause = f"the whole row is in one cell; part its cells with {self.header.separator!r}"
+            return CreditRow(origin=place, refusal=Refused("invalid_message", cause))
+        if others.is_total(cells, named) or others.is_comment(cells, named):
             self.passed_over.append(self.line)
             return None
         try:
             row = read_row(
-                named,
-                origin(self.name, self.line),
-                self.header.currencies,
-                self.options.decimal_mark,
-                self.guess,
+                named, place, self.header.currencies, self.options.decimal_mark, self.guess
             )
         except DoubtfulCell as doubt:
-            self._doubt(places[doubt.column], str(doubt))
+            self._doubt(self.header.places[doubt.column], str(doubt))
             return None
-        return row if row.refusal else self._unless_repeated(row, cells)
+        return row if row.refusal else self._unless_repeated(row)
 
-    def _is_no_credit(self, cells: list[str], named: dict[str, str]) -> bool:
-        """A total, a comment, or the header again."""
-        credit = self.header.places["credit"]
-        if named.get("credit") == self.header.cells[credit]:
-            return True
-        if "reason" in named:
-            return False
-        first = next(cell for cell in cells if cell)
-        is_remark = sum(map(bool, cells)) == 1 and (not first[0].isalnum() or " " in first)
-        return (is_remark and "credit" not in named) or bool(_TOTAL.fullmatch(squashed(first)))
-
-    def _unless_repeated(self, row: CreditRow, cells: list[str]) -> CreditRow:
+    def _unless_repeated(self, row: CreditRow) -> CreditRow:
         if row.id:
             key, cause = digest("id", steady(row.id)), "has this id too; give each row its own"
         else:
             data = row.data() | {"currency": None if row.invoice_id else row.currencies[0]}
-            extras = [cells[n] if n < len(cells) else "" for n in self.header.ignored]
-            key = digest(plain(row.credit), *sorted(f"{x}" for x in data.items() if x[1]), *extras)
-            cause = "is the same in every cell; if both are meant, give each an id or a description"
+            key = digest(*sorted(f"{x}" for x in data.items() if x[1]))
+            cause = "is the same credit; if both are meant, give each an id or a description"
         first = self.first_lines.setdefault(key, self.line)
         if first == self.line:
             return row

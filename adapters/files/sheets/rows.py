@@ -5,19 +5,26 @@ import unicodedata
 from collections.abc import Mapping
 from dataclasses import replace
 
+from pydantic import TypeAdapter, ValidationError
+
 from ....domain.bulk import MESSAGE_TYPE, CreditRow
 from ....domain.envelope import read_data
 from ....domain.jsontext import is_storable, storable
 from ....domain.limits import MAX_ID_LENGTH
+from ....domain.messages.fields import Reason
 from ....domain.money import plain
 from ....domain.refusals import Refused
 from .amounts import currencies_for, narrowed, read_amount
 from .options import Doubt, quoted
+from .others import is_total_label
 
 _IDS = ("id", "invoice_id", "customer_id", "entity")
 _EXPONENT_FORM = re.compile(r"[0-9]([.,][0-9]+)?E\+[0-9]{2,3}", re.IGNORECASE)
 _NUMBER_FORM = re.compile(r"[0-9]+[.,]0+|[1-9][0-9]{0,2}([,\xa0\u202f][0-9]{3})+")
 _LOST_LETTERS = re.compile("[?\ufffd]")
+# A formula's error, or what people and programs write for nothing.
+_NO_ID = re.compile(r"#(N/[AD]|NV|[^\s!]+!)|Err:[0-9]+|[-\u2013\u2014]+|N/A|null|none|nan", re.I)
+_REASON: TypeAdapter[str] = TypeAdapter(Reason)
 _MESSAGE_FIELDS = {
     r"data\.lines\[0\]\.gross_amount|data\.total": "credit",
     r"data\.lines\[0\]\.|data\.|data: ": "",
@@ -51,6 +58,14 @@ def read_row(
         return replace(row, refusal=Refused(refusal.code, storable(refusal.detail)))
 
 
+def is_reason(cell: str | None) -> bool:
+    try:
+        _REASON.validate_python(_choice(cell))
+    except ValidationError:
+        return False
+    return True
+
+
 def _check_id(column: str, cell: str, guessed_encoding: str | None) -> None:
     """A changed id would make a row that was credited look new."""
     if _EXPONENT_FORM.fullmatch(cell) or _NUMBER_FORM.fullmatch(cell):
@@ -73,6 +88,11 @@ def _completed(
     for column, cell in cells.items():
         if not is_storable(cell):
             raise _invalid(column, "holds a NUL or a lone surrogate")
+        if column in _IDS and _NO_ID.fullmatch(cell):
+            raise _invalid(column, f"{quoted(cell)} is no id; give one, or empty the cell")
+    # A reason that was filled down reaches the total too, and any name can be a new customer's.
+    if is_total_label(whom := row.invoice_id or row.customer_id or ""):
+        raise Refused("invalid_message", f"{quoted(whom)} looks like a total; empty its reason")
     if "credit" not in cells:
         raise _invalid("credit", "is empty")
     column = "currency"
