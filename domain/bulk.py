@@ -17,6 +17,8 @@ from .policy import Policy
 from .refusals import Refused
 
 MESSAGE_TYPE = "credit_note.create"
+# Not the whole file: a new batch would credit its other rows a second time.
+_OR_ALONE = "or send it with --batch in a file of only such rows"
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -126,10 +128,15 @@ class Plan:
         self.answers: dict[int, Attempt | Refused] = {}
         # Earlier files that share a credited row with this one, and so are versions of it.
         self.versions: set[str] = set()
+        # Those of them in which such a row had the same words too, and so was no coincidence.
+        self.sure_versions: set[str] = set()
+        # For each row whose invoice or customer is unknown: the known id with zeros in front.
+        self.with_zeros: dict[int, str] = {}
         # Rows sent although another file had credited their target with another amount.
         self.further: set[int] = set()
         self._open: dict[str, dict[int, None]] = defaultdict(dict)
         self._taken: set[int] = set()
+        self._retries: set[int] = set()
         for index, row in enumerate(sheet.rows):
             try:
                 if row.refusal:
@@ -142,6 +149,12 @@ class Plan:
         self._by_id = {x.row_id: x for x in self.identities.values() if x.row_id}
         self.credits = Counter(x.credit for x in self.identities.values())
         self._digest = digest(*(digest(*credit) for credit in sorted(self.credits.elements())))
+
+    def meet(self, sheet: str, *, in_same_words: bool) -> None:
+        """Take note of an earlier file that shares a credited row with this one."""
+        self.versions.add(sheet)
+        if in_same_words:
+            self.sure_versions.add(sheet)
 
     def unanswered(self, indexes: Iterable[int]) -> list[int]:
         return [index for index in indexes if index not in self.answers]
@@ -164,7 +177,8 @@ class Plan:
         for index in self.unanswered(indexes):
             identity = self.identities[index]
             del self._open[identity.target][index]
-            if refusal := self._objection(identity, holders, spare[identity.target]):
+            attempts = by_target[identity.target]
+            if refusal := self._objection(index, holders, spare[identity.target], attempts):
                 self.answers[index] = refusal
                 continue
             if spare[identity.target]:
@@ -193,7 +207,7 @@ class Plan:
         waiting = sorted(rows, key=lambda index: self.identities[index].row_id is None)
         self._pair_by(waiting, attempts, lambda x: (x.amount, x.wording))
         waiting = self._without_retries([index for index in waiting if index in rows], attempts)
-        self._pair_by(waiting, attempts, lambda x: x.amount)
+        self._pair_by(waiting, list(filter(self._is_this_file, attempts)), lambda x: x.amount)
         return self._spare(attempts)
 
     def _pair_by(
@@ -212,6 +226,13 @@ class Plan:
                 self.answers[index] = match
                 del self._open[identity.target][index]
 
+    def _is_this_file(self, old: Attempt) -> bool:
+        return (
+            old.file_name == self.sheet.name
+            or old.sheet == self._digest
+            or old.sheet in self.sure_versions
+        )
+
     def _spare(self, attempts: list[Attempt]) -> list[Attempt]:
         return [x for x in attempts if not x.refused and x.position not in self._taken]
 
@@ -224,32 +245,64 @@ class Plan:
     def _without_retries(self, indexes: list[int], attempts: list[Attempt]) -> list[int]:
         """A refused row that comes back without its credited sibling is not that one reworded."""
         standing = Counter(x.identity.amount for x in attempts if not x.refused)
-        refused = {x.identity[:3]: x.siblings for x in attempts if x.refused}
+        # The most that any file had: a row that is retried alone was once one of several.
+        by_siblings = sorted(attempts, key=lambda x: x.siblings)
+        refused = {x.identity[:3]: x.siblings for x in by_siblings if x.refused}
         others = []
         for index in indexes:
             identity = self.identities[index]
             if standing[identity.amount] < refused.get(identity[:3], 0):
                 standing[identity.amount] += 1
+                self._retries.add(index)
             else:
                 others.append(index)
         return others
 
+    def _is_other_amount_of(self, row: Identity, old: Attempt, attempts: list[Attempt]) -> bool:
+        """Whether `old` may be this row as it was before, or as it was mended after a refusal."""
+        refusals = [x for x in attempts if x.refused and x.identity.amount == row.amount]
+        if any(x.sheet == old.sheet for x in refusals):
+            return False
+        return (
+            old.sheet in self.versions
+            or old.file_name == self.sheet.name
+            or any(x.position < old.position for x in refusals)
+        )
+
     def _objection(
-        self, identity: Identity, holders: dict[str | None, Attempt], spare: list[Attempt]
+        self,
+        index: int,
+        holders: dict[str | None, Attempt],
+        spare: list[Attempt],
+        attempts: list[Attempt],
     ) -> Refused | None:
+        identity, row = self.identities[index], self.sheet.rows[index]
+        if meant := self.with_zeros.get(index):
+            return Refused(
+                "not_found",
+                f"{row.invoice_id or row.customer_id!r} is not known, but {meant!r} is. A"
+                " spreadsheet drops leading zeros unless the column is formatted as text",
+            )
         if holder := holders.get(identity.row_id):
             return Refused(
                 "idempotency_conflict",
-                f"this id was sent for another credit ({holder.origin}). Give the row a new id or,"
-                " if the whole file is a new run, give --batch",
+                f"this id was sent for another credit ({holder.origin}). If this is a further"
+                f" credit, give the row a new id, {_OR_ALONE}",
             )
         for old in () if identity.row_id else spare:
-            is_version = old.sheet in self.versions or old.file_name == self.sheet.name
-            if is_version and old.identity.amount != identity.amount:
+            if old.identity.amount == identity.amount:
+                if index in self._retries or self._is_this_file(old):
+                    continue
+                return Refused(
+                    "idempotency_conflict",
+                    f"the same credit was sent with another reason, outcome or text ({old.origin})."
+                    f" If this is a further credit, give the row an id, {_OR_ALONE}",
+                )
+            if self._is_other_amount_of(identity, old, attempts):
                 return Refused(
                     "amount_changed",
                     f"this row was already sent with a credit of {old.identity.amount}"
                     f" ({old.origin}). To credit {identity.amount} on top of that, give the row an"
-                    " id or, if the whole file is a new run, give --batch",
+                    f" id, {_OR_ALONE}",
                 )
         return None

@@ -1,5 +1,6 @@
 """Sending a sheet's rows, each at most once however often and by whomever the file is sent."""
 
+from collections import defaultdict
 from collections.abc import AsyncIterator, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
@@ -10,7 +11,7 @@ from ..adapters.postgres.database import Connection, transaction
 from ..adapters.postgres.inbox import Checked, Stored
 from ..domain import jsontext
 from ..domain.admission import Sender
-from ..domain.bulk import MESSAGE_TYPE, Attempt, CreditRow, Plan, Send
+from ..domain.bulk import MESSAGE_TYPE, Attempt, Plan, Send
 from ..domain.envelope import Envelope
 from ..domain.incoming import Incoming
 from ..domain.refusals import Refused
@@ -20,7 +21,8 @@ from .services import Services
 
 T = TypeVar("T")
 ROWS_AT_ONCE = 500
-_EXAMPLES = 3
+_LOOKED_UP_AT_ONCE = 5000
+_EXAMPLES = 10
 
 
 @dataclass
@@ -47,20 +49,17 @@ class SentSheet:
             more = ", ..." if len(indexes) > _EXAMPLES else ""
             self.remarks.append(f"{len(indexes):,} row(s) {what} ({', '.join(places)}{more}).")
 
-    def warn_of_strangers(self, customer_ids: Collection[str]) -> None:
-        rows = self.plan.sheet.rows
-        self.warn(
-            [n for n in self.plan.identities if _standalone_customer(rows[n]) in customer_ids],
-            "name a customer who had no invoice or note here",
-        )
-
     def warn_of_lookalikes(self) -> None:
         plan = self.plan
+        repeats = {n: x for n, x in plan.answers.items() if isinstance(x, Attempt)}
+        by_file = defaultdict(list)
+        for index, attempt in repeats.items():
+            by_file[attempt.file_name].append(index)
+        by_file.pop(plan.sheet.name, None)
+        for name, indexes in sorted(by_file.items()):
+            self.warn(indexes, f"were sent before in {name}")
         reworded = [
-            index
-            for index, answer in plan.answers.items()
-            if isinstance(answer, Attempt)
-            and answer.identity.wording != plan.identities[index].wording
+            n for n, x in repeats.items() if x.identity.wording != plan.identities[n].wording
         ]
         self.warn(reworded, "were sent before with another reason, outcome or text, which stands")
         self.warn(plan.further, "add to a credit that another file gave that invoice or customer")
@@ -74,15 +73,31 @@ def slices(items: Collection[T], size: int) -> Iterator[list[T]]:
         yield part
 
 
-async def survey(connection: Connection, plan: Plan) -> set[str]:
-    """Find the sheet's earlier versions. Returns the customers whom the books do not know."""
-    for credits in slices(plan.credits, 10 * ROWS_AT_ONCE):
-        plan.versions |= await bulk.sheets_with(connection, plan.batch, credits)
-    strangers: set[str] = set()
-    named = {name for row in plan.sheet.rows if (name := _standalone_customer(row))}
-    for customer_ids in slices(named, 10 * ROWS_AT_ONCE):
-        strangers |= await bulk.strangers(connection, customer_ids)
-    return strangers
+async def survey(
+    connection: Connection, sent: SentSheet, known_customers: Collection[str] = ()
+) -> None:
+    """Find the sheet's earlier versions, and the invoices and customers that the books lack."""
+    plan, rows = sent.plan, sent.plan.sheet.rows
+    for identities in slices(set(plan.identities.values()), _LOOKED_UP_AT_ONCE):
+        for sheet, is_same in (await bulk.sheets_with(connection, plan.batch, identities)).items():
+            plan.meet(sheet, in_same_words=is_same)
+    invoices = {n: x for n in plan.identities if (x := rows[n].invoice_id) and x.isdigit()}
+    customers = {
+        n: x
+        for n in plan.identities
+        if not rows[n].invoice_id and (x := rows[n].customer_id) and x not in known_customers
+    }
+    strangers = []
+    for column, named in (("invoice_id", invoices), ("customer_id", customers)):
+        unknown: dict[str, str | None] = {}
+        for ids in slices(set(named.values()), _LOOKED_UP_AT_ONCE):
+            unknown |= await bulk.unknown(connection, column, ids)
+        for index, name in named.items():
+            if meant := unknown.get(name):
+                plan.with_zeros[index] = meant
+            elif name in unknown and index in customers:
+                strangers.append(index)
+    sent.warn(strangers, "name a customer who had no invoice or note here")
 
 
 async def send_rows(
@@ -91,7 +106,7 @@ async def send_rows(
     """For each run of rows: the position or refusal that answers each, and how many are new."""
     plan = sent.plan
     async with services.pool.acquire() as connection:
-        sent.warn_of_strangers(await survey(connection, plan))
+        await survey(connection, sent)
     for indexes in slices(range(len(plan.sheet.rows)), size):
         # One commit holds the messages and the record of them, so a crash cannot part the two.
         async with transaction(services.pool) as connection:
@@ -135,7 +150,3 @@ def answer_of(plan: Plan, index: int) -> int | View:
     if isinstance(answer, Refused):
         return bare_result(Envelope(row.id, "csv", MESSAGE_TYPE), row.origin, answer)
     return answer.position
-
-
-def _standalone_customer(row: CreditRow) -> str | None:
-    return None if row.invoice_id or row.refusal else row.customer_id

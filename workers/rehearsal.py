@@ -99,13 +99,11 @@ class _Rehearsal:
         self.sheets.append(sent)
         known = {x.customer_id for x in self.books.invoices.values()}
         known |= {x.customer_id for x in self.books.notes.values()}
-        sent.warn_of_strangers(await survey(self.connection, plan) - known)
-        plan.versions |= {
-            x.sheet
-            for target, amount in plan.credits
-            for x in self.attempts.get(target, ())
-            if x.identity.amount == amount and not x.refused
-        }
+        await survey(self.connection, sent, known)
+        for identity in plan.identities.values():
+            for old in self.attempts.get(identity.target, ()):
+                if old.identity.amount == identity.amount and not old.refused:
+                    plan.meet(old.sheet, in_same_words=old.identity.wording == identity.wording)
         for indexes in slices(range(len(sheet.rows)), ROWS_AT_ONCE):
             positions = await self._decide_rows(plan, plan.unanswered(indexes))
             self.sent += [positions.get(index) or answer_of(plan, index) for index in indexes]

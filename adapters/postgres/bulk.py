@@ -7,6 +7,12 @@ from .database import Connection, Lock, lock
 
 _REFUSED = """coalesce(
     (SELECT status = 'rejected' FROM results WHERE position = bulk_rows.position), false)"""
+_IS_KNOWN = {
+    "invoice_id": "EXISTS (SELECT FROM invoices WHERE id = {0} OFFSET 0)",
+    "customer_id": """EXISTS (SELECT FROM invoices WHERE customer_id = {0} OFFSET 0)
+        OR EXISTS (SELECT FROM notes WHERE customer_id = {0} OFFSET 0)""",
+}
+_WIDEST_PADDED_ID = 20
 
 
 async def take_turn(connection: Connection) -> None:
@@ -36,23 +42,25 @@ async def attempts(
 
 
 async def sheets_with(
-    connection: Connection, batch: str, credits: Collection[tuple[str, str]]
-) -> set[str]:
-    """The files in which one of these targets and amounts was sent, and not refused."""
+    connection: Connection, batch: str, identities: Collection[Identity]
+) -> dict[str, bool]:
+    """The files that sent one of these credits, unrefused, and whether in the same words."""
     rows = await connection.fetch(
         f"""
-        SELECT DISTINCT sheet FROM unnest($2::text[], $3::text[]) AS wanted (target, amount),
+        SELECT sheet, bool_or(sent.wording = wanted.wording)
+        FROM unnest($2::text[], $3::text[], $4::text[]) AS wanted (target, amount, wording),
         LATERAL (
-            SELECT sheet FROM bulk_rows
+            SELECT sheet, wording FROM bulk_rows
             WHERE target = wanted.target AND batch = $1 AND amount = wanted.amount
                 AND NOT {_REFUSED} OFFSET 0
-        ) AS sent
+        ) AS sent GROUP BY sheet
         """,
         batch,
-        [target for target, _ in credits],
-        [amount for _, amount in credits],
+        [x.target for x in identities],
+        [x.amount for x in identities],
+        [x.wording for x in identities],
     )
-    return {row["sheet"] for row in rows}
+    return {row[0]: row[1] for row in rows}
 
 
 async def record(connection: Connection, batch: str, sent: Sequence[Attempt]) -> None:
@@ -78,14 +86,20 @@ async def currencies_of(connection: Connection, invoice_ids: Collection[str]) ->
     return {row["id"]: row["currency"] for row in rows}
 
 
-async def strangers(connection: Connection, customer_ids: Collection[str]) -> set[str]:
-    """Those of these customers who have no invoice and no note."""
+async def unknown(
+    connection: Connection, column: str, ids: Collection[str]
+) -> dict[str, str | None]:
+    """Those ids that the books lack, each with one that they have if only leading zeros differ."""
     rows = await connection.fetch(
-        """
-        SELECT name FROM unnest($1::text[]) AS name
-        WHERE NOT EXISTS (SELECT FROM invoices WHERE customer_id = name OFFSET 0)
-            AND NOT EXISTS (SELECT FROM notes WHERE customer_id = name OFFSET 0)
+        f"""
+        SELECT given, CASE WHEN given ~ '^[0-9]+$' THEN (
+            SELECT name FROM generate_series(length(given) + 1, $2) AS width,
+                lpad(given, width, '0') AS name
+            WHERE {_IS_KNOWN[column].format("name")} LIMIT 1
+        ) END
+        FROM unnest($1::text[]) AS given WHERE NOT ({_IS_KNOWN[column].format("given")})
         """,
-        list(customer_ids),
+        list(ids),
+        _WIDEST_PADDED_ID,
     )
-    return {row["name"] for row in rows}
+    return {row[0]: row[1] for row in rows}

@@ -85,7 +85,8 @@ async def test_a_refused_row_sent_alone_is_not_taken_for_its_sibling(books):
         "new",
         "exceeds_invoice_total",
     ]
-    assert await send(books, table("a,60,goodwill,two")) == ["exceeds_invoice_total"]
+    for name in ("credits.csv", "credits.csv", "retry.csv"):
+        assert await send(books, table("a,60,goodwill,two", name=name)) == ["exceeds_invoice_total"]
     assert await send(books, table("a,60,goodwill,two", "a,60,goodwill,one, ")) == [
         "exceeds_invoice_total",
         "repeat",
@@ -114,6 +115,49 @@ async def test_a_changed_amount_is_not_a_second_credit_unless_the_sender_says_so
     assert await send(books, table("a,10,goodwill,,,extra")) == ["new"]
     assert await send(books, table("b,7,goodwill", name="june.csv")) == ["new"]
     assert await credited(books) == {"a": 20, "b": 18}
+
+
+async def test_a_later_outage_is_not_taken_for_the_earlier_one(books):
+    await send(books, table("a,5,goodwill,May", "b,5,goodwill,May", name="may.csv"))
+    june = table("b,5,goodwill,June", "c,5,goodwill,June", name="june.csv")
+    assert states(await rehearse(books.services, [june], "")) == ["idempotency_conflict", "new"]
+    assert await send(books, june) == ["idempotency_conflict", "new"]
+    mended = table("b,5,goodwill,June,,june-b", "c,5,goodwill,June", name="june.csv")
+    assert await send(books, mended, mended) == ["new", "repeat", "repeat", "repeat"]
+    assert await credited(books) == {"a": 5, "b": 10, "c": 5}
+
+
+async def test_a_renamed_and_partly_reworded_file_names_the_one_that_it_repeats(books):
+    await send(books, table("a,5,goodwill,May", "b,5,goodwill,Mya", name="may.csv"))
+    rows = table("c,5,goodwill,May", "b,5,goodwill,May", "a,5,goodwill,May", name="v2.csv")
+    report = await rehearse(books.services, [rows], "")
+    assert states(report) == ["new", "repeat", "repeat"]
+    assert (
+        "2 row(s) were sent before in may.csv (line 3, line 4)." in report["sheets"][0]["remarks"]
+    )
+
+
+async def test_an_id_that_lost_its_zeros_is_refused_so_that_it_can_be_mended(driver):
+    await driver.send(invoice("0077", customer="0042"), invoice("78", customer="43"))
+    header = "invoice_id,customer_id,credit,reason"
+    lost = table("77,,$5,other", ",42,USD 6,other", "78,,5,other", ",44,USD 6,other", header=header)
+    assert await send(driver, lost) == ["not_found", "not_found", "new", "new"]
+    mended = table("0077,,5,other", ",0042,USD 6,other", header=header)
+    assert await send(driver, mended) == ["new", "new"]
+    assert await send(driver, lost) == ["repeat"] * 4
+    assert await credited(driver) == {"0077": 5, "0042": 6, "78": 5, "44": 6}
+
+
+async def test_a_refused_amount_that_was_mended_elsewhere_is_not_credited_on_top(books):
+    first = table("a,10,goodwill", "b,60,goodwill,,refund", "c,20,other,,refund", "c,5,other")
+    assert await send(books, first) == ["new", "exceeds_refundable", "exceeds_refundable", "new"]
+    assert await send(books, table("b,6,goodwill", name="mended.csv")) == ["new"]
+    paid = {"amount": "90", "status": "succeeded", "provider": "sandbox"}
+    await books.send(*(message("payment.updated", id=x, invoice_id=x, **paid) for x in "bc"))
+    # Its other credit stood beside it from the start, so it is no change of this one.
+    assert await send(books, table("c,20,other,,refund")) == ["new"]
+    assert await send(books, first) == ["repeat", "amount_changed", "repeat", "repeat"]
+    assert await credited(books) == {"a": 10, "b": 6, "c": 25}
 
 
 async def test_ids_tell_credits_apart_unless_they_were_renumbered(books):

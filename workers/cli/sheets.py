@@ -76,8 +76,8 @@ def print_sheet(report: View, *, dry_run: bool = False) -> None:
     print_line(f"{report['file']}{batch}: {report['rows']:,} row(s){': ' if parts else ''}{parts}.")
     if repeats := report["credited_before"] + sum(x["repeat"] for x in report["problems"]):
         print_line(
-            f"{repeats:,} row(s) had been sent before, and no one is credited twice."
-            " To credit the whole file anew, give --batch with a new name."
+            f"{repeats:,} row(s) had been sent before, and no one is credited twice. If they are"
+            " owed a further credit, send those rows alone, with --batch and a new name."
         )
 
 
