@@ -150,7 +150,7 @@ async def logged(process, text):
     await eventually(found)
 
 
-async def eventually(check, seconds=60):
+async def eventually(check, seconds=60, pause=0.03):
     """Wait until `check` gives something true. The limit only ends a test that has failed."""
     deadline = time.monotonic() + seconds
     while True:
@@ -158,7 +158,7 @@ async def eventually(check, seconds=60):
         if value := (await value if inspect.isawaitable(value) else value):
             return value
         assert time.monotonic() < deadline, "it did not come about"
-        await asyncio.sleep(0.03)
+        await asyncio.sleep(pause)
 
 
 def write_lines(path, *messages):

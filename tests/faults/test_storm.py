@@ -8,18 +8,18 @@ async def test_nothing_is_lost_or_paid_twice_under_every_fault():
     outcome = await run_storm(1, 1000, plan(1, len(World.FAULTS)))
 
     assert outcome.findings == {}
-    assert set(outcome.faults) == set(World.FAULTS)
+    assert set(outcome.resumed) == set(World.FAULTS)
     assert outcome.counts["commits cut"] > 0
     assert outcome.counts["refund requests"] > outcome.counts["refunds"] > 50
 
 
 async def test_a_broken_provider_key_is_caught():
-    outcome = await run_storm(1, 400, [["drop_replies"] * 2], sabotage="provider-key")
+    outcome = await run_storm(1, 400, ["drop_replies"] * 2, sabotage="provider-key")
 
     assert any("was paid 2 times" in finding for finding in outcome.findings["ledger"])
 
 
 async def test_a_broken_customer_lock_is_caught():
-    outcome = await run_storm(1, 400, [["cut_commits"]], sabotage="customer-lock")
+    outcome = await run_storm(1, 400, ["cut_commits"], sabotage="customer-lock")
 
     assert "order" in outcome.findings
