@@ -27,8 +27,9 @@ def api(servers, tmp_path_factory):
         yield client
 
 
-def test_the_curl_example_in_the_docs_works(api):
-    blocks = re.findall(r"```sh\n(.*?)```", (DOCS / "api.md").read_text(), re.DOTALL)
+@pytest.mark.parametrize("page", ["api.md", "../README.md"])
+def test_the_curl_example_in_the_docs_works(api, page):
+    blocks = re.findall(r"```sh\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)
     script = next(block for block in blocks if "curl" in block)
     assert "http://127.0.0.1:8000" in script
     ran = subprocess.run(

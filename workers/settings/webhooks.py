@@ -102,7 +102,6 @@ class WebhookSettings(SettingsGroup):
     webhook_events: Patterns = ["*"]
     webhooks: dict[Annotated[str, AfterValidator(_is_name)], Endpoint] = {}
     webhook_concurrency: Concurrency = 16
-    # A request must end within its lease.
     webhook_timeout_seconds: Annotated[Decimal, Field(gt=0, le=20)] = Decimal(15)
     webhook_retry_seconds: Waits = [5, 300, 1800, *(n * _HOUR for n in (2, 5, 10, 14, 20, 24))]
 
