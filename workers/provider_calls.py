@@ -8,7 +8,7 @@ from datetime import timedelta
 from typing import TypeVar
 
 from ..adapters.postgres import provider_accounts
-from ..adapters.postgres.database import UNREACHABLE, Pool
+from ..adapters.postgres.database import Pool
 from ..adapters.providers import (
     AcceptedRefund,
     BadCredentials,
@@ -16,24 +16,15 @@ from ..adapters.providers import (
     Provider,
     ProviderError,
     ProviderRefund,
-    RateLimited,
     RefundRequest,
     Unavailable,
 )
-from ..adapters.providers.turns import turns_from
+from ..adapters.providers.turns import Left, Turn, turns_from
 from ..domain import jsontext
-from .grouping import Grouped
 from .logs import describe
+from .pacing import PATIENCE, Pace
 
 T = TypeVar("T")
-# A second's requests are spread over a little more, so that those which are delayed on their way
-# cannot bunch up past the limit. One that we delay by more than half of that takes a new turn.
-_WINDOW = timedelta(seconds=1.1)
-_LATEST_SECONDS = 0.05
-PATIENCE = timedelta(seconds=5)
-_MOST_TURNS = 10
-# Clocks drift, so what we know of the database's is doubted a little more each second.
-_DRIFT = 0.001
 # A search can take many requests.
 _LOOK_UP_SECONDS = 300
 
@@ -44,22 +35,21 @@ class Account:
         self.provider = provider
         self._pool = pool
         self._timeout_seconds = timeout_seconds
-        self._clock_offset = -math.inf
-        self._clock_read_at = 0.0
-        self._book = Grouped(self._book_turns)
+        self._pace = Pace(name, provider.rate_limit, pool) if provider.rate_limit else None
         self._held_until = 0.0
         self._refused_at, self._refusal = -math.inf, ""
 
     async def refund(self, request: RefundRequest, may_send: Callable[[], bool]) -> ProviderRefund:
         """`may_send` is asked at the last moment before each request."""
 
-        async def turn() -> None:
-            await self._turn()
+        async def turn() -> Left:
+            left = await self._turn()
             if not may_send():
+                left()
                 raise Unavailable("the worker stalled, and so did not send the request")
+            return left
 
-        seconds = self._timeout_seconds + PATIENCE.total_seconds()
-        return await self._call(lambda: self.provider.refund(request), turn, seconds)
+        return await self._call(lambda: self.provider.refund(request), turn, self._timeout_seconds)
 
     async def look_up(self, request: RefundRequest) -> ProviderRefund | None:
         return await self._call(lambda: self.provider.look_up(request), self._turn)
@@ -68,13 +58,12 @@ class Account:
         return await self._call(lambda: self.provider.fetch(refund), self._turn)
 
     async def _call(
-        self,
-        call: Callable[[], Awaitable[T]],
-        turn: Callable[[], Awaitable[None]],
-        seconds: float = _LOOK_UP_SECONDS,
+        self, call: Callable[[], Awaitable[T]], turn: Turn, seconds: float = _LOOK_UP_SECONDS
     ) -> T:
-        if not self.provider.takes_turns:
-            await turn()
+        if self.provider.takes_turns:
+            seconds += PATIENCE.total_seconds()
+        else:
+            (await turn())()
             seconds = self._timeout_seconds
         try:
             with turns_from(turn):
@@ -96,42 +85,19 @@ class Account:
         async with self._pool.acquire() as connection:
             await provider_accounts.hold_turns(connection, self.name, timedelta(seconds=seconds))
 
-    async def _turn(self) -> None:
-        if not self.provider.rate_limit:
-            return
+    async def _turn(self) -> Left:
+        if not self._pace:
+            return lambda: None
         asked_at = time.monotonic()
-        for missed in range(_MOST_TURNS):
-            moment = await self._book(_LATEST_SECONDS * missed)
-            await asyncio.sleep(moment - time.monotonic())
+        while True:
+            left = await self._pace.turn()
             if self._refused_at > asked_at:
+                left()
                 # Providers lock an account out that keeps coming with a bad key.
                 raise BadCredentials(self._refusal)
-            if self._held_until <= time.monotonic() <= moment + _LATEST_SECONDS:
-                return
-        raise Unavailable("the worker is too busy to keep to the rate limit")
-
-    async def _book_turns(self, leads: list[float]) -> list[float]:
-        """A moment on our own monotonic clock for each that asks, no sooner than its lead."""
-        gap, lead = _WINDOW / (self.provider.rate_limit or 1), timedelta(seconds=max(leads))
-        try:
-            async with self._pool.acquire() as connection:
-                turn = await provider_accounts.book_turns(
-                    connection, self.name, gap * len(leads), lead, PATIENCE
-                )
-                now = time.monotonic()
-                if turn is None:
-                    wait = (await provider_accounts.state(connection, self.name)).booked_seconds
-                    raise RateLimited(f"{self.name} takes no request for now", retry_after=wait)
-        except UNREACHABLE as error:
-            raise Unavailable(f"the rate limit cannot be read: {describe(error)}") from None
-        # Each reading is behind by the time that it took to reach us, so the highest is the best.
-        doubted = self._clock_offset - (now - self._clock_read_at) * _DRIFT
-        reading = turn[1] - now
-        stepped_back = reading < doubted - PATIENCE.total_seconds()
-        self._clock_offset = reading if stepped_back else max(doubted, reading)
-        self._clock_read_at = now
-        first = turn[0] - self._clock_offset
-        return [first + index * gap.total_seconds() for index in range(len(leads))]
+            if self._held_until <= time.monotonic():
+                return left
+            left()
 
 
 def error_text(error: Exception) -> str:

@@ -29,7 +29,8 @@ from ..adapters.providers import (
 )
 from ..adapters.providers.errors import Unresolved
 from . import tracing
-from .provider_calls import PATIENCE, Account, error_text
+from .pacing import PATIENCE
+from .provider_calls import Account, error_text
 from .provider_news import refund_news
 from .refund_records import Answer
 from .services import Services

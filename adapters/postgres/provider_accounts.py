@@ -29,32 +29,29 @@ async def state(connection: Connection, account: str) -> State:
 
 
 async def book_turns(
-    connection: Connection, account: str, span: timedelta, lead: timedelta, patience: timedelta
-) -> tuple[float, float] | None:
-    """Book `span` from the next free moment, which is at least `lead` from now.
-
-    Returns that moment and the time now as Unix times, or None if it is more than `patience` away.
-    """
-    row = await connection.fetchrow(
+    connection: Connection, account: str, span: timedelta, patience: timedelta
+) -> float | None:
+    """Book `span` from the next free moment: the seconds until then, or None if over `patience`."""
+    wait: float | None = await connection.fetchval(
         """
-        INSERT INTO provider_turns AS turns VALUES ($1, clock_timestamp() + $3 + $2)
+        INSERT INTO provider_turns AS turns VALUES ($1, clock_timestamp() + $2)
         ON CONFLICT (account) DO UPDATE SET next_at = greatest(turns.next_at + $2, excluded.next_at)
-        WHERE turns.next_at <= clock_timestamp() + $4
-        RETURNING date_part('epoch', next_at - $2), date_part('epoch', clock_timestamp())
+        WHERE turns.next_at <= clock_timestamp() + $3
+        RETURNING date_part('epoch', next_at - $2 - clock_timestamp())
         """,
         account,
         span,
-        lead,
         patience,
     )
-    return (row[0], row[1]) if row else None
+    return wait
 
 
 async def hold_turns(connection: Connection, account: str, wait: timedelta) -> None:
     await connection.execute(
         """
-        INSERT INTO provider_turns AS turns VALUES ($1, now() + $2)
-        ON CONFLICT (account) DO UPDATE SET next_at = greatest(turns.next_at, excluded.next_at)
+        INSERT INTO provider_turns AS turns VALUES ($1, now() + $2, now() + $2)
+        ON CONFLICT (account) DO UPDATE SET next_at = greatest(turns.next_at, excluded.next_at),
+            held_until = greatest(turns.held_until, excluded.held_until)
         """,
         account,
         wait,

@@ -24,11 +24,10 @@ from .errors import (
     Unavailable,
 )
 from .interface import Provider
-from .turns import take_turn
+from .turns import TURN_SECONDS, hold_turn
 
 _MAX_REPLY_BYTES = 4 * 1024 * 1024
 _CONNECT_SECONDS = 5
-_TURN_SECONDS = 0.04
 _LONGEST_RETRY_AFTER_SECONDS = 24 * 3600
 # These are raised before the first byte of the request has left.
 _NOT_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout, httpx.ProxyError)
@@ -94,15 +93,19 @@ class WebProvider(Provider):
     async def _send(self, method: str, path: str, **parts: Any) -> Reply:
         # Slow the first time, so done before the turn.
         _tls_context()
-        await take_turn()
-        turn_at = time.monotonic()
+        left, turn_at = await hold_turn(), time.monotonic()
+        is_ours = False
 
         async def keep_to_turn(step: str, about: dict[str, Any]) -> None:
-            # Connecting can take long enough for requests to bunch up.
-            leaving = step.endswith("send_request_headers.started")
-            is_ours = leaving and about["request"].method != b"CONNECT"
-            if is_ours and time.monotonic() - turn_at > _TURN_SECONDS:
-                await take_turn()
+            nonlocal left, is_ours
+            if step.endswith("send_request_headers.started"):
+                is_ours = about["request"].method != b"CONNECT"
+                # Connecting can outlast the turn.
+                if is_ours and time.monotonic() - turn_at > TURN_SECONDS:
+                    left()
+                    left = await hold_turn()
+            elif is_ours and step.endswith("send_request_body.complete"):
+                left()
 
         parts["extensions"] = {"trace": keep_to_turn}
         client = self._idle_clients.pop() if self._idle_clients else self._new_client()
@@ -122,6 +125,7 @@ class WebProvider(Provider):
         except httpx.HTTPError as error:
             raise OutcomeUnknown(self._said("did not reply", _described(error))) from None
         finally:
+            left()
             self._idle_clients.append(client)
         return Reply(response.status_code, response.headers, json_object(bytes(content)))
 

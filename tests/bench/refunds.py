@@ -6,6 +6,7 @@ python -m tests.bench.refunds [--refunds 1000] [--limit 100] [--latency-ms 300] 
 import argparse
 import asyncio
 import sys
+import time
 
 from tests import builders
 from tests.bench.rig import hardware, open_rig
@@ -28,6 +29,7 @@ async def measure(count, limit, latency_ms, workers):
             await rig.processes.workers(workers, **stripe.settings(), stripe_rate_limit=str(limit))
             await rig.send([paid_invoice(number) for number in range(count)])
             seconds = await rig.send([builders.refund(f"inv{number}") for number in range(count)])
+            ended_at = time.time()
             query = "SELECT count(*) FROM refunds WHERE status = 'succeeded'"
             succeeded = await rig.database.fetchval(query)
             print(await hardware(rig))
@@ -37,6 +39,12 @@ async def measure(count, limit, latency_ms, workers):
     rate, peak = count / seconds, stripe.most_in_a_second()
     print(f"{count} refunds, {workers} workers, a provider that takes {latency_ms} ms")
     print(f"from the stream to the last result: {seconds:.1f} s, {rate:.1f}/s of a {limit}/s limit")
+    times = [request.at for request in stripe.requests]
+    first, last = min(times), max(times)
+    print(
+        f"  {first - ended_at + seconds:.1f} s to the first request, {last - first:.1f} s of"
+        f" requests, {ended_at - last:.1f} s from the last to its result"
+    )
     print(f"most requests that the provider received in any one second: {peak}")
     return rate >= _LEAST_SHARE * limit and peak <= limit
 

@@ -2,16 +2,18 @@
 
 import asyncio
 import threading
+import time
 from datetime import UTC, datetime, timedelta
 from email.utils import format_datetime
 
 import pytest
 
-from creditnotes.adapters.postgres import provider_accounts, refund_calls
+from creditnotes.adapters.postgres import provider_accounts, provider_slots, refund_calls
 from creditnotes.adapters.providers import RateLimited, RefundRequest, api
 from creditnotes.adapters.providers.api import Reply
 from creditnotes.adapters.providers.turns import turns_from
 from creditnotes.workers import refund_call
+from creditnotes.workers.pacing import Pace
 from tests import builders
 from tests.harness import eventually
 from tests.providers.conftest import only
@@ -74,13 +76,14 @@ async def test_a_paused_account_is_tried_with_one_refund(shop):
 
 @only("stripe")
 async def test_a_request_that_is_slow_to_leave_takes_another_turn(shop, monkeypatch):
-    monkeypatch.setattr(api, "_TURN_SECONDS", -1)
+    monkeypatch.setattr(api, "TURN_SECONDS", -1)
     turns = []
 
     async def turn():
         turns.append(len(turns))
         if len(turns) == 2:
             raise RateLimited("not now")
+        return lambda: None
 
     request = RefundRequest("ref_1", "key", "pi_1", 100, "USD", "default", "CN-1", "refund")
     stripe = shop.driver.services.accounts["stripe"].provider
@@ -90,6 +93,28 @@ async def test_a_request_that_is_slow_to_leave_takes_another_turn(shop, monkeypa
         assert shop.server.requests == []
         assert (await stripe.refund(request)).status == "succeeded"
     assert len(turns) == 4
+
+
+async def test_requests_that_leave_late_do_not_crowd_those_of_another_worker(driver):
+    late, punctual = (Pace("stripe", 10, driver.pool) for _ in range(2))
+    held = await asyncio.gather(*(late.turn() for _ in range(10)))
+    left_at = time.monotonic()
+    for left in held:
+        left()
+
+    async def send():
+        (await punctual.turn())()
+        return time.monotonic()
+
+    assert min(await asyncio.gather(*(send() for _ in range(3)))) > left_at + 1
+
+
+async def test_a_held_account_gives_no_slot_to_a_request_that_had_its_turn(driver):
+    def take(account):
+        return provider_slots.take(driver.pool, account, 2, 3, timedelta(0), timedelta(hours=1))
+
+    await provider_accounts.hold_turns(driver.pool, "stripe", timedelta(minutes=1))
+    assert [len(await take(name)) for name in ("stripe", "adyen", "adyen")] == [0, 2, 0]
 
 
 async def test_calls_that_await_their_turn_are_not_sent_with_a_refused_key(shop_with):

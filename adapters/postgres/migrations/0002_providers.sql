@@ -24,8 +24,16 @@ CREATE TABLE provider_pauses (
 -- The rate limit. Unlogged, so that taking a turn waits for no disk.
 CREATE UNLOGGED TABLE provider_turns (
     account text PRIMARY KEY,
-    next_at timestamptz NOT NULL
+    next_at timestamptz NOT NULL,
+    -- What `Retry-After` asked for. It also stops requests that already have a turn.
+    held_until timestamptz
 ) WITH (fillfactor = 10);
+CREATE UNLOGGED TABLE provider_slots (
+    account text NOT NULL,
+    number integer NOT NULL,
+    free_at timestamptz NOT NULL,
+    PRIMARY KEY (account, number)
+) WITH (fillfactor = 30);
 
 -- Refunds that a provider has accepted but not finished, whoever started them.
 CREATE TABLE refund_checks (
