@@ -27,6 +27,8 @@ from .interface import AcceptedRefund, Notice, ProviderRefund, RefundRequest
 _UNITS = Units("PayPal", {"HUF": 0, "TWD": 0})
 _MAY_CLEAR = {"PENDING_CAPTURE", "REFUND_FAILED_INSUFFICIENT_FUNDS"}
 _REFUND_EVENTS = ("PAYMENT.CAPTURE.REFUNDED", "PAYMENT.REFUND.")
+_DISPUTES = "/v1/customer/disputes"
+_DISPUTE_ID = re.compile(r"[A-Za-z0-9_-]{1,255}")
 _SIGNATURE_FIELDS = (
     *("auth_algo", "cert_url"),
     *("transmission_id", "transmission_sig", "transmission_time"),
@@ -102,12 +104,21 @@ class PayPal(WebProvider):
                 found = await self._get("/v2/payments/refunds", event["resource"]["id"])
                 return [records.refund(found)]
             if kind.startswith("CUSTOMER.DISPUTE."):
-                found = await self._get("/v1/customer/disputes", event["resource"]["dispute_id"])
-                return list(records.disputes(found))
+                return list(records.disputes(await self._dispute(event["resource"])))
         except CannotLookUp as error:
             # It may show a moment later, when PayPal sends the callback again.
             raise Unavailable(str(error)) from None
         return []
+
+    async def _dispute(self, told: dict[str, Any]) -> dict[str, Any]:
+        """As PayPal shows it, or as `told` where the base URL does not serve disputes at all."""
+        if not _DISPUTE_ID.fullmatch(name := told["dispute_id"]):
+            raise ValueError("dispute_id is not one of PayPal's")
+        reply = await self._call("GET", f"{_DISPUTES}/{name}", {})
+        # PayPal's own errors have a name, so an invented id cannot get the body believed.
+        if reply.status in (404, 405, 501) and not reply.body.get("name"):
+            return told
+        return self._read(reply, _DISPUTES)
 
     async def _verify(self, headers: Mapping[str, str], body: bytes, event: dict[str, Any]) -> None:
         if not self._webhook_id:
@@ -134,7 +145,9 @@ class PayPal(WebProvider):
             raise BadCallback("PayPal does not confirm the signature")
 
     async def _get(self, collection: str, name: str) -> dict[str, Any]:
-        reply = await self._call("GET", f"{collection}/{segment(name)}", {})
+        return self._read(await self._call("GET", f"{collection}/{segment(name)}", {}), collection)
+
+    def _read(self, reply: Reply, collection: str) -> dict[str, Any]:
         if reply.status in (400, 403, 404, 422):
             raise CannotLookUp(self._answered(reply, f"GET {collection}", reply.body.get("name")))
         if not reply.ok:

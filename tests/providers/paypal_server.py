@@ -23,6 +23,7 @@ class PayPalServer(LoopbackProvider):
         super().__init__()
         self.tokens = []
         self.shows_orders = True
+        self.serves_disputes = True
         self.disputes = {}
 
     def settings(self):
@@ -55,6 +56,8 @@ class PayPalServer(LoopbackProvider):
                 return Reply(200, {"purchase_units": [{"payments": {"refunds": refunds}}]})
             case "GET", ["payments", "refunds", name] if self.find(name):
                 return Reply(200, self.view(self.find(name)))
+            case "GET", ["customer", *_] if not self.serves_disputes:
+                return Reply(404, b"")
             case "GET", ["customer", "disputes", name] if name in self.disputes:
                 return Reply(200, self.disputes[name])
             case "POST", ["notifications", "verify-webhook-signature"]:

@@ -162,6 +162,18 @@ async def test_paypal_s_callback_is_believed_only_as_far_as_paypal_shows(shop):
     await assert_changes_nothing(shop, shop.server.callback(refund), status=503)
 
 
+@only("paypal")
+async def test_a_dispute_is_taken_from_the_body_only_where_none_can_be_read(shop):
+    callback = shop.server.dispute_callback(shop.server.reference, "open", 2000)
+    shop.server.disputes.clear()
+    await assert_changes_nothing(shop, callback, status=503)
+    shop.server.serves_disputes = False
+    astray = shop.server.event("CUSTOMER.DISPUTE.CREATED", {"dispute_id": "../elsewhere"})
+    await assert_changes_nothing(shop, astray, status=422)
+    await shop.call_back(callback)
+    assert await shop.refundable() == "80.00"
+
+
 @pytest.mark.parametrize("reference", ["pi_1", "ch_1"])
 @pytest.mark.parametrize("payment_first", [True, False])
 async def test_a_stripe_payment_is_found_by_either_name(shop_with, reference, payment_first):
