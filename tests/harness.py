@@ -169,3 +169,12 @@ def write_lines(path, *messages):
 def worked_cases():
     files = sorted((Path(__file__).parent / "cases").glob("*.json"))
     return [case for file in files for case in json.loads(file.read_text())]
+
+
+def like(actual, expected):
+    """`actual`, cut down to the fields that `expected` names."""
+    if isinstance(actual, dict) and isinstance(expected, dict):
+        return {name: like(actual.get(name), value) for name, value in expected.items()}
+    if isinstance(actual, list) and isinstance(expected, list) and len(actual) == len(expected):
+        return [like(*pair) for pair in zip(actual, expected, strict=True)]
+    return actual

@@ -6,7 +6,7 @@ from decimal import Decimal
 
 import pytest
 
-from tests.harness import COMMAND, worked_cases, write_lines
+from tests.harness import COMMAND, like, worked_cases, write_lines
 
 CASES = worked_cases()
 
@@ -20,15 +20,6 @@ def report(tmp_path_factory):
     done = subprocess.run(command, cwd=folder, capture_output=True, timeout=600)
     assert done.returncode == 1, done.stderr
     return json.loads(done.stdout)
-
-
-def like(actual, expected):
-    """`actual`, cut down to the fields that `expected` names."""
-    if isinstance(actual, dict) and isinstance(expected, dict):
-        return {name: like(actual.get(name), value) for name, value in expected.items()}
-    if isinstance(actual, list) and isinstance(expected, list) and len(actual) == len(expected):
-        return [like(*pair) for pair in zip(actual, expected, strict=True)]
-    return actual
 
 
 def look_up(report, kind, name):
