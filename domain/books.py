@@ -40,6 +40,8 @@ class Books:
         # Of the numbers and provider refund ids that imports name, those already in use.
         self.numbers_taken: set[tuple[str, str]] = set()
         self.provider_refund_ids_taken: set[str] = set()
+        # Of the refunds to be recorded as failed, when a request last left that may have paid each.
+        self.last_sent_at: dict[str, datetime] = {}
         # For each key that waiting messages hold: their positions, and what each waits for.
         self.holds: dict[str, dict[int, str]] = defaultdict(dict)
         self._invoice_ids: dict[str, dict[str, None]] = defaultdict(dict)

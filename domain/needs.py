@@ -21,6 +21,8 @@ class Needs:
     payment_ids: set[str] = field(default_factory=set)
     note_ids: set[str] = field(default_factory=set)
     refund_ids: set[str] = field(default_factory=set)
+    # Those that an operator means to record as failed.
+    refunds_to_fail: set[str] = field(default_factory=set)
     references: set[tuple[str, str]] = field(default_factory=set)
     # Periods of these subscriptions that end after the time given.
     subscriptions: set[tuple[str, datetime]] = field(default_factory=set)
@@ -67,6 +69,8 @@ class Needs:
             case m.RecordRefund():
                 self.refund_ids.add(data.refund_id)
                 self.refund_customers.add(customer_id)
+                if data.status == "failed":
+                    self.refunds_to_fail.add(data.refund_id)
             case m.PaymentDisputed(provider=str(provider), payment_reference=str(reference)):
                 self.references.add((provider, reference))
             case m.ImportNote():

@@ -1,5 +1,6 @@
 """An operator records what the provider shows of a refund whose outcome we could not learn."""
 
+from datetime import timedelta
 from decimal import Decimal
 
 from . import keys
@@ -9,6 +10,10 @@ from .money import to_major
 from .notes import Refund
 from .provider_updates import update_our_refund
 from .refusals import Refused, invalid, not_yet_known
+from .views import time_view
+
+# Well over the longest time for which a worker can be set to wait for a reply.
+_AT_REST = timedelta(minutes=10)
 
 
 def record_refund(work: Work, data: m.RecordRefund) -> None:
@@ -24,6 +29,8 @@ def record_refund(work: Work, data: m.RecordRefund) -> None:
         raise not_yet_known(keys.describe(keys.refund(data.refund_id)), keys.refund(data.refund_id))
     note = work.note(refund.note_id)
     _check(refund, data, refunds)
+    if data.status == "failed":
+        _require_at_rest(work, refund, data)
     shown = m.ProviderRefundUpdated(
         provider=refund.provider,
         payment_reference=refund.payment_reference,
@@ -34,6 +41,25 @@ def record_refund(work: Work, data: m.RecordRefund) -> None:
         failure_reason=data.failure_reason or "an operator saw that the provider did not pay it",
     )
     update_our_refund(work, note, refund, shown)
+
+
+def _require_at_rest(work: Work, refund: Refund, data: m.RecordRefund) -> None:
+    """A failed refund can be paid again, so no request may have paid it since the person looked."""
+    sent_at = work.books.last_sent_at.get(refund.id)
+    if not sent_at or work.arrival.received_at - sent_at >= _AT_REST:
+        return
+    if not refund.provider_refund_id:
+        detail = (
+            f"a request for {refund.id!r} may still be under way; look at the provider again"
+            f" {_AT_REST.seconds // 60} minutes after the last one, sent at {time_view(sent_at)}"
+        )
+        raise Refused("refund_in_progress", detail)
+    if not data.provider_refund_id:
+        detail = (
+            f"the provider has just made {refund.id!r}, as {refund.provider_refund_id!r};"
+            " if it shows that as failed, give it as provider_refund_id"
+        )
+        raise Refused("refund_in_progress", detail)
 
 
 def _check(refund: Refund, data: m.RecordRefund, others: list[Refund]) -> None:

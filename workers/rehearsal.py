@@ -222,6 +222,7 @@ class _Rehearsal:
             (x for x in stored.invoices.values() if x.id not in books.invoices),
             (x for x in stored.notes.values() if x.id not in books.notes),
         )
+        books.last_sent_at |= stored.last_sent_at
         books.numbers_taken |= stored.numbers_taken
         books.provider_refund_ids_taken |= stored.provider_refund_ids_taken
 

@@ -12,6 +12,7 @@ from ...domain.books import Books
 from ...domain.invoices import Invoice
 from ...domain.needs import Needs
 from ...domain.notes import Note
+from . import refund_calls
 from .database import Connection
 
 T = TypeVar("T")
@@ -82,6 +83,8 @@ async def load_books(connection: Connection, needs: Needs, budget: int | None = 
         await loader.subscriptions(needs.later_periods(loader.books.invoices.values()))
     await loader.notes_with_money_to_settle(needs.refund_customers)
     await loader.spendable_notes(needs.balances)
+    if needs.refunds_to_fail:
+        loader.books.last_sent_at = await refund_calls.last_sent(connection, needs.refunds_to_fail)
     if needs.numbers:
         loader.books.numbers_taken |= await numbers_taken(connection, needs.numbers)
     if needs.provider_refund_ids:

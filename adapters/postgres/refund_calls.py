@@ -5,7 +5,7 @@ Statements that touch many calls skip locked ones or lock in order, so as not to
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from ..providers import RefundRequest
@@ -136,6 +136,26 @@ async def in_doubt(connection: Connection) -> list[tuple[str, RefundRequest]]:
         """
     )
     return [(row[0], RefundRequest(*row[1:])) for row in rows]
+
+
+async def last_sent(connection: Connection, refund_ids: Collection[str]) -> dict[str, datetime]:
+    """When each was last asked for in a request that may have paid it.
+
+    Unless the transaction only reads, no other request for them begins until it ends.
+    """
+    if await connection.fetchval("SHOW transaction_read_only") == "off":
+        await connection.execute(
+            "SELECT FROM refund_calls WHERE refund_id = ANY($1) ORDER BY refund_id FOR UPDATE",
+            list(refund_ids),
+        )
+    rows = await connection.fetch(
+        """
+        SELECT refund_id, max(started_at) FROM refund_attempts WHERE refund_id = ANY($1)
+            AND (outcome IS NULL OR outcome IN ('unknown', 'answered')) GROUP BY refund_id
+        """,
+        list(refund_ids),
+    )
+    return {row[0]: row[1] for row in rows}
 
 
 async def renew(connection: Connection, call: Call) -> bool:

@@ -1,13 +1,18 @@
 """Settling refunds without a callback: by asking the provider, or by a person's word."""
 
+import asyncio
 import json
+import threading
 from datetime import timedelta
 
+from creditnotes.adapters.postgres import refund_calls
+from creditnotes.adapters.postgres.database import transaction
 from creditnotes.adapters.postgres.inbox import Checked
 from creditnotes.domain.admission import Sender
 from creditnotes.domain.incoming import Incoming
 from creditnotes.workers.reconcile import Reconciliation
 from tests import builders
+from tests.harness import eventually
 from tests.providers.conftest import only
 
 TEN_MINUTES = timedelta(minutes=10)
@@ -25,6 +30,12 @@ async def record(shop, status, index=0, **data):
     command = builders.message("refund.record", refund_id=refund_id, status=status, **data)
     [result] = await shop.driver.send(command)
     return result["code"] or result["status"]
+
+
+async def come_to_rest(shop):
+    await shop.pool.execute(
+        "UPDATE refund_attempts SET started_at = started_at - $1::interval", TEN_MINUTES
+    )
 
 
 async def leave_unknown(shop):
@@ -105,19 +116,54 @@ async def test_an_overdue_callback_that_cannot_be_looked_up_is_flagged(shop):
     await shop.confirm()
     assert (await shop.statuses(), await shop.refundable()) == (["succeeded"], "90.00")
     assert await record(shop, "succeeded") == "invalid_transition"
-    assert await record(shop, "failed") == "done"
+    assert await record(shop, "failed", provider_refund_id=shop.server.ledger[0].id) == "done"
     assert await record(shop, "succeeded") == "invalid_transition"
 
 
 @only("adyen")
 async def test_a_refund_wrongly_recorded_as_failed_is_put_right_by_its_callback(shop):
     await leave_unknown(shop)
+    assert await record(shop, "failed") == "refund_in_progress"
+    await come_to_rest(shop)
     assert await record(shop, "failed") == "done"
     await shop.later()
     assert (await shop.states(), len(shop.server.refund_requests)) == (["failed"], 3)
     await shop.confirm()
     assert (await shop.states(), await shop.refundable()) == ([], "90.00")
     assert len(await shop.driver.notes()) == 1
+
+
+@only("stripe")
+async def test_a_refund_under_way_cannot_be_failed_and_paid_again(shop):
+    release = threading.Event()
+    shop.server.script(lambda _: release.wait(60))
+    await shop.driver.store(builders.refund("inv", "10.00"))
+    sending = asyncio.create_task(shop.driver.drain())
+    await eventually(lambda: shop.server.ledger)
+    [refund] = await shop.refunds()
+    give_up = builders.message("refund.record", refund_id=refund["id"], status="failed")
+    retry = builders.message("refund.resolve", credit_note_id=refund["note_id"], action="retry")
+    results = await shop.driver.store(give_up | {"preview": True})
+    results += await shop.driver.send(give_up, retry)
+    release.set()
+    await sending
+    assert len(shop.server.paid()) == 1
+    assert [x["code"] for x in results] == [*["refund_in_progress"] * 2, "invalid_transition"]
+    # The person looked before the reply came, and typed after it.
+    assert await record(shop, "failed") == "refund_in_progress"
+    assert await shop.statuses() == ["succeeded"]
+
+
+@only("stripe")
+async def test_no_request_begins_while_a_refund_is_being_failed(shop):
+    await shop.driver.store(builders.refund("inv", "10.00"))
+    await shop.driver.issue()
+    [call] = await refund_calls.lease_due(shop.pool, 1)
+    async with transaction(shop.pool) as deciding:
+        assert await refund_calls.last_sent(deciding, [call.refund_id]) == {}
+        assert await shop.driver.column("SELECT 1 FROM refund_calls FOR UPDATE SKIP LOCKED") == []
+    assert await record(shop, "failed") == "done"
+    assert await refund_calls.begin_attempts(shop.pool, [call]) == [None]
 
 
 @only("adyen")
@@ -153,6 +199,7 @@ async def test_the_commands(shop, processes):
     [unknown] = run("refunds", "list", "--json")["refunds"]
     assert (unknown["state"], unknown["amount"], unknown["attempts"]) == ("unknown", "20.00", 3)
     assert "'ref_x' is not" in run("refunds", "record", "ref_x", "--status", "failed", status=1)
+    await come_to_rest(shop)
     assert run("refunds", "record", unknown["id"], "--status", "failed").strip() == "done"
     await shop.pool.execute("DELETE FROM provider_pauses")
     assert (
