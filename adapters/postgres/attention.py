@@ -1,6 +1,5 @@
 """What needs a person: each thing with its cause, the money that it holds, and what settles it."""
 
-import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import timedelta
@@ -104,13 +103,7 @@ def _item(kind: Kind, row: Any) -> View:
     if row["currency"]:
         item["amount"] = to_major(int(row["amount"]), row["currency"])
     item["subject"] = item["subject"] or "unreadable message"
-    quoted = {name: _argument(str(value)) for name, value in item.items()}
-    return item | {"commands": [command.format(**quoted) for command in kind.commands]}
-
-
-def _argument(text: str) -> str:
-    """No option follows an id that a user chose, so `--` can guard it."""
-    return "-- " * text.startswith("-") + shlex.quote(text)
+    return {name: item[name] for name in FIELDS} | {"commands": kind.commands(item)}
 
 
 def _endpoint_item(endpoint: View) -> View:

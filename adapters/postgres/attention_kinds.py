@@ -4,7 +4,11 @@ A query gives `subject`, `cause`, `since`, `amount` and `currency`, and any ids 
 It reads its thresholds from `limits`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+
+from ...domain.views import View
+from . import attention_commands as settle
 
 
 @dataclass(frozen=True)
@@ -13,8 +17,8 @@ class Kind:
     title: str
     action: str
     query: str
-    # Each is filled in with the item's fields.
-    commands: tuple[str, ...] = ()
+    # The command lines for an item, given its fields and whatever else the query gives.
+    commands: Callable[[View], list[str]]
     order: str = "since"
 
 
@@ -71,9 +75,10 @@ KINDS = (
             "owed",
             "WHERE status = 'failed' AND owed > 0",
         ),
-        tuple(
-            f"creditnotes refunds resolve {{credit_note_id}} {action}"
-            for action in ("retry", "credit_balance", "out_of_band")
+        settle.filled_in(
+            "refunds resolve {credit_note_id} retry",
+            "refunds resolve {credit_note_id} credit_balance",
+            "refunds resolve {credit_note_id} out_of_band",
         ),
     ),
     Kind(
@@ -89,10 +94,7 @@ KINDS = (
             "amount",
             f"JOIN {_FLAGGED_CHECK} USING (provider, provider_refund_id) WHERE status = 'pending'",
         ),
-        (
-            "creditnotes refunds record {refund_id} --status succeeded --provider-refund-id ID",
-            "creditnotes refunds record {refund_id} --status failed",
-        ),
+        settle.record_refund,
     ),
     Kind(
         "delayed_refund",
@@ -110,7 +112,7 @@ KINDS = (
                 AND (provider, coalesce(provider_refund_id, '')) NOT IN (
                     SELECT provider, provider_refund_id FROM {_FLAGGED_CHECK})""",
         ),
-        ("creditnotes show {credit_note_id}",),
+        settle.filled_in("show {credit_note_id}"),
     ),
     Kind(
         "paused_provider",
@@ -123,13 +125,13 @@ KINDS = (
         FROM provider_pauses AS pause JOIN refund_calls USING (account)
             JOIN refunds ON refunds.id = refund_id
         WHERE flagged_at IS NULL GROUP BY pause.account, currency""",
-        ("creditnotes refunds list",),
+        settle.filled_in("refunds list"),
     ),
     Kind(
         "unlinked_refund",
         "Provider refunds without a note",
-        "Issue a note on the invoice whose outcome has `link_refund` set to the provider's refund"
-        " id. Until then this amount cannot be returned again.",
+        "Someone refunded this at the provider. Issue its note, which moves no more money, so that"
+        " the books and the tax agree. Until then this amount cannot be returned again.",
         f"""
         SELECT provider_refund_id AS subject, NULL::timestamptz AS since, unlinked AS amount,
             format('made at %s and %s there; no note accounts for it', provider, outside.status)
@@ -138,25 +140,27 @@ KINDS = (
             json_to_recordset(outside_refunds)
                 AS outside (provider_refund_id text, status text, unlinked bigint)
         WHERE outside_refunds::jsonb @? '$[*] ? (@.unlinked > 0)' AND unlinked > 0""",
-        ("creditnotes show {invoice_id}",),
+        settle.link_refund,
         order="amount DESC",
     ),
     Kind(
         "open_dispute",
         "Open disputes",
-        "Answer the dispute at the provider, then send `payment.disputed` with `won` or `lost`."
-        " Until then this amount cannot be returned.",
+        "Answer the dispute at the provider. Until it is recorded as won or lost, this amount"
+        " cannot be returned.",
         f"""
         SELECT payments.id AS subject, NULL::timestamptz AS since,
             least(payments.amount, disputed.amount) AS amount,
-            format('the %s payment %s is disputed', provider, reference) AS cause, {_PAYMENT},
+            format('the %s payment %s is disputed', provider, reference) AS cause, dispute_ids,
+            {_PAYMENT},
             LATERAL (
-                SELECT sum(coalesce(dispute.amount, payments.amount)) AS amount
-                FROM json_to_recordset(disputes) AS dispute (status text, amount bigint)
+                SELECT sum(coalesce(dispute.amount, payments.amount)) AS amount,
+                    array_agg(dispute.id) AS dispute_ids
+                FROM json_to_recordset(disputes) AS dispute (id text, status text, amount bigint)
                 WHERE dispute.status = 'open'
             ) AS disputed
         WHERE disputes::jsonb @> '[{{"status": "open"}}]'""",
-        ("creditnotes show {invoice_id}",),
+        settle.end_disputes,
         order="amount DESC",
     ),
     Kind(
@@ -172,7 +176,7 @@ KINDS = (
             "received_at",
             "pending AS item LEFT JOIN inbox USING (position) WHERE state = 'parked'",
         ),
-        tuple(f"creditnotes dead-letters {verb} {{position}}" for verb in ("replay", "discard")),
+        settle.filled_in("dead-letters replay {position}", "dead-letters discard {position}"),
         order="position",
     ),
     Kind(
@@ -185,6 +189,7 @@ KINDS = (
             f"""pending AS item LEFT JOIN inbox USING (position) WHERE state = 'waiting'
                 AND (wait_key !~ '^(reference|refund):' OR {_NOT_A_CALLBACK})""",
         ),
+        lambda _: [],
         order="position",
     ),
     Kind(
@@ -197,7 +202,7 @@ KINDS = (
             "decided_at",
             f"results AS item LEFT JOIN inbox USING (position) WHERE {RECENTLY_REFUSED}",
         ),
-        ("creditnotes dismiss {position}",),
+        settle.filled_in("dismiss {position}"),
         order="since DESC",
     ),
 )

@@ -2,10 +2,13 @@
 
 import json
 import shlex
+import subprocess
 
 from creditnotes.adapters.postgres import lookup
 from creditnotes.adapters.postgres.database import snapshot
-from tests.builders import goodwill, invoice, refund
+from tests.builders import goodwill, invoice, message, refund
+from tests.console.troubles import refund_in_doubt
+from tests.harness import COMMAND
 from tests.operations.helpers import park
 
 
@@ -31,6 +34,49 @@ async def test_the_commands_that_status_prints_turn_it_green(driver, processes):
     await driver.drain()
     done = processes.run("status", "--json")
     assert (done.returncode, json.loads(done.stdout)["attention"]) == (0, [])
+
+
+def pasted(processes, command):
+    script = f'creditnotes() {{ {shlex.join(map(str, COMMAND))} "$@"; }}; {command}'
+    where = {"env": processes.environment(), "cwd": processes.folder}
+    return subprocess.run(["sh", "-c", script], capture_output=True, timeout=120, **where)
+
+
+def printed_commands(processes):
+    lines = (line.strip() for line in processes.run("status").stdout.splitlines())
+    return [line.removeprefix("$ ") for line in lines if line.startswith("$ ")]
+
+
+async def test_a_providers_refund_and_disputes_are_settled_by_pasting(driver, processes):
+    awkward = "re_'1' \\n %s $HOME é"
+    outside = {"provider": "sandbox", "payment_reference": "ok-inv", "provider_refund_id": awkward}
+    disputed = {"payment_id": "pay-inv", "status": "open", "amount": "20.00"}
+    await driver.send(
+        invoice(paid="100.00"),
+        message(
+            "provider.refund_updated", amount="10", status="succeeded", issue_note=False, **outside
+        ),
+        message("payment.disputed", **disputed),
+        message("payment.disputed", id="second", **disputed),
+    )
+    await processes.workers()
+    link, first_won, _, _, second_lost = printed_commands(processes)
+    for command in (link, first_won, second_lost):
+        assert pasted(processes, command).returncode == 0
+    assert processes.run("status").returncode == 0
+    (note,) = await driver.notes()
+    assert [(x["provider_refund_id"], x["amount"]) for x in note["refunds"]] == [(awkward, "10.00")]
+    (shown,) = json.loads(processes.run("show", "inv", "--json").stdout)["invoices"]
+    assert shown["amount_refundable"] == "70.00"
+
+
+async def test_a_placeholder_is_never_recorded_as_a_providers_id(driver, processes):
+    await refund_in_doubt(driver)
+    (command,) = (x for x in printed_commands(processes) if "--status succeeded" in x)
+    assert pasted(processes, command).returncode != 0
+    assert await driver.column("SELECT provider_refund_id FROM refunds") == [None]
+    assert pasted(processes, command.replace("<ID>", "re_1")).returncode == 0
+    assert await driver.column("SELECT provider_refund_id FROM refunds") == ["re_1"]
 
 
 async def test_show_prints_all_that_goes_by_a_name(driver, processes):

@@ -12,13 +12,6 @@ from .visits import services_of, whole_number
 _RANGES: dict[str, tuple[Step, int]] = {"24h": ("hour", 24), "30d": ("day", 30), "90d": ("day", 90)}
 _OF_EACH_KIND = 5
 _PER_PAGE = 50
-# Where a button here stands in for the message or command that the general advice names.
-_ADVICE = {
-    "unlinked_refund": "Someone refunded this at the provider. Issue a note for it, so that the"
-    " books and the tax agree. Until then this amount cannot be returned again.",
-    "open_dispute": "Answer the dispute at the provider. Until it is won or lost, this amount"
-    " cannot be returned.",
-}
 
 
 async def overview(request: Request) -> Response:
@@ -46,7 +39,6 @@ async def attention(request: Request) -> Response:
         "attention",
         groups=[group for group in groups if group["count"] and kind in ("", group["kind"])],
         clear=[group["title"] for group in groups if not group["count"]],
-        advice=_ADVICE,
         kind=kind,
         skip=skip,
     )

@@ -39,12 +39,6 @@ def sentence(text: str) -> str:
     return f"{text[:1].upper()}{text[1:].removesuffix('.')}."
 
 
-def prose(text: str) -> Markup:
-    """Our own sentences, in which backticks mark code."""
-    parts = enumerate(text.split("`"))
-    return Markup().join(Markup("<code>{}</code>").format(x) if n % 2 else x for n, x in parts)
-
-
 def tone(status: str | None) -> str:
     return next((name for name, statuses in _TONES.items() if status in statuses), "plain")
 
@@ -82,4 +76,4 @@ def ago(moment: datetime | str) -> Markup:
     )
 
 
-FILTERS = (number, money, unsigned, words, sentence, prose, tone, counted, when, day, duration, ago)
+FILTERS = (number, money, unsigned, words, sentence, tone, counted, when, day, duration, ago)

@@ -1,0 +1,55 @@
+"""The command lines that settle what needs attention, ready to paste into a shell."""
+
+import json
+import shlex
+import uuid
+from collections.abc import Callable
+
+from ...domain.views import View
+
+
+def filled_in(*commands: str) -> Callable[[View], list[str]]:
+    def fill(item: View) -> list[str]:
+        quoted = {name: _argument(str(value)) for name, value in item.items()}
+        return [f"creditnotes {command.format(**quoted)}" for command in commands]
+
+    return fill
+
+
+def record_refund(item: View) -> list[str]:
+    # A shell refuses the brackets, so the placeholder cannot be recorded as the refund's id.
+    its_id = "" if item["provider_refund_id"] else " --provider-refund-id <ID>"
+    record = "refunds record {refund_id} --status"
+    return filled_in(f"{record} succeeded{its_id}", f"{record} failed")(item)
+
+
+def link_refund(item: View) -> list[str]:
+    note = {
+        "invoice_id": item["invoice_id"],
+        "reason": "refund",
+        "total": f"-{item['amount']}",
+        "outcome": {"link_refund": item["provider_refund_id"]},
+    }
+    return _publishing_one_of("credit_note.create", note)
+
+
+def end_disputes(item: View) -> list[str]:
+    commands = []
+    for dispute_id in item["dispute_ids"]:
+        named = {"payment_id": item["payment_id"]} | ({"id": dispute_id} if dispute_id else {})
+        results = (named | {"status": status} for status in ("won", "lost"))
+        commands += _publishing_one_of("payment.disputed", *results)
+    return commands
+
+
+def _publishing_one_of(kind: str, *choices: View) -> list[str]:
+    """They share a message id, so only one takes effect. It is new, as a refusal uses one up."""
+    envelope = {"id": str(uuid.uuid4()), "source": "cli", "type": kind}
+    messages = (shlex.quote(json.dumps(envelope | {"data": data})) for data in choices)
+    # Some shells' `echo` would undo JSON's escapes.
+    return [f"printf %s {message} | creditnotes publish --wait -" for message in messages]
+
+
+def _argument(text: str) -> str:
+    """No option follows an id that a user chose, so `--` can guard it."""
+    return "-- " * text.startswith("-") + shlex.quote(text)
