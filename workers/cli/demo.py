@@ -1,7 +1,6 @@
 """`demo`: a short story through the real queue and database."""
 
 import os
-import signal
 import sys
 from collections.abc import Iterator
 from typing import Annotated, Any
@@ -17,7 +16,7 @@ from ..servers import open_site
 from ..services import Services
 from ..settings import CannotRun, Settings
 from . import tables
-from .common import AsJson, print_json, say, with_services
+from .common import AsJson, interrupt_on_sigterm, print_json, say, with_services
 from .messages import run_messages
 
 _APRIL = {"start": "2026-04-01T00:00:00Z", "end": "2026-05-01T00:00:00Z"}
@@ -174,6 +173,7 @@ def demo(
         raise CannotRun("--serve and --json cannot be used together")
     if port and not serve:
         raise CannotRun("--port needs --serve")
+    interrupt_on_sigterm()
     if serve:
         return _serve(port)
     configure_logs("warning")
@@ -210,7 +210,6 @@ def _serve(port: int) -> None:
 
     # The staged dead letter would be logged as an error.
     configure_logs("critical")
-    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     with open_site(Settings.model_construct(), temporary=True, notify=say) as site:
         say("Making a month of notes and refunds...")
         with running_worker(site):
