@@ -46,7 +46,7 @@ def exporting() -> Iterator[None]:
     try:
         from ..adapters.traces import open_provider
     except ImportError:
-        log.warning("traces are not exported: pip install 'creditnotes[tracing]'")
+        log.warning("traces are not exported: the extra creditnotes[tracing] is not installed")
         provider = None
     else:
         provider = open_provider()
