@@ -159,7 +159,9 @@ async def test_a_refund_made_at_the_provider_gets_its_note(driver, operator):
     news = {"amount": "25.00", "status": "succeeded", "issue_note": False}
     await driver.send(invoice(paid="100.00"), message("provider.refund_updated", **made, **news))
     form = await operator.open((await operator.open("attention")).link("Issue its note"))
-    await confirm(operator, driver, await operator.press(form, "Preview"))
+    review = await operator.press(form, "Preview")
+    assert "No more money moves" in review.text
+    await confirm(operator, driver, review)
 
     assert [x["outcome"]["amount_refunded"] for x in await driver.notes()] == ["25.00"]
     assert await driver.column("SELECT amount FROM sandbox_refunds") == []

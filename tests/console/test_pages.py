@@ -5,6 +5,7 @@ from creditnotes.workers.console import wording
 from creditnotes.workers.console.chart import chart_of
 from tests.builders import goodwill, invoice, message, refund
 from tests.console import troubles
+from tests.documents import desk
 
 MARKUP = "\"'></title></textarea><img src=x onerror=alert(1)><b id=planted>{{ 7 * 7 }}"
 
@@ -108,6 +109,14 @@ async def test_a_note_shows_its_timeline_and_documents(driver, operator):
     assert pdf.content.startswith(b"%PDF")
     assert pdf.headers["content-disposition"].startswith('attachment; filename="CN-')
     assert "no e-invoice" in (await operator.open(page.link("UBL"))).text
+
+
+async def test_a_notes_e_invoice_is_downloaded(driver, operator):
+    await driver.send(desk.sold(), desk.credit("a/b"))
+    (note,) = await driver.notes()
+    ubl = await operator.client.get((await operator.open("note", id="a/b")).link("UBL"))
+    assert ubl.headers["content-disposition"] == f'attachment; filename="{note["number"]}.xml"'
+    assert desk.found(ubl.content, "ID") == [note["number"]]
 
 
 async def test_a_bad_address_gets_a_page_that_says_so(operator):

@@ -121,6 +121,7 @@ KINDS = {
     ),
 }
 _SAVING_DRAFT = Kind("Save a draft", "It takes no number and moves no money until it is issued.")
+_LINKING = Kind("Issue the note for a provider's refund", f"No more money moves. {_ISSUING}")
 # By the `action` of a `refund.resolve`, or the `status` of a `payment.disputed`.
 _VARIANTS = {
     "won": Kind("Record the dispute as won", "The payment stands, and can be refunded again."),
@@ -140,6 +141,8 @@ def worded(kind: str, data: dict[str, Any]) -> Kind:
     """For its title and consequence, which can depend on the data."""
     if data.get("draft"):
         return _SAVING_DRAFT
+    if isinstance(outcome := data.get("outcome"), dict) and "link_refund" in outcome:
+        return _LINKING
     # A later release may have recorded a kind that this one lacks.
     usual = KINDS.get(kind) or Kind(kind, "")
     return _VARIANTS.get(data.get("action") or data.get("status", ""), usual)
