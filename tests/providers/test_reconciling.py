@@ -203,7 +203,8 @@ async def test_the_commands(shop, processes):
     assert run("refunds", "record", unknown["id"], "--status", "failed").strip() == "done"
     await shop.pool.execute("DELETE FROM provider_pauses")
     assert (
-        run("refunds", "resolve", unknown["credit_note_id"], "retry", "--json")["status"] == "done"
+        run("refunds", "resolve", unknown["credit_note_number"], "retry", "--json")["status"]
+        == "done"
     )
     assert shop.server.paid() == [("pi_1", 1000, "USD"), ("pi_1", 2000, "USD")]
     assert await shop.statuses() == ["succeeded", "failed", "succeeded"]

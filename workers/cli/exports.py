@@ -1,7 +1,6 @@
 """`export`."""
 
 import asyncio
-import signal
 from datetime import date
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,7 +11,7 @@ import typer
 from ...adapters.exports import CannotExport, Scope, whole_or_nothing, write_export
 from ..servers import prepare_database, server_urls
 from ..settings import CannotRun
-from .common import Config, say, settings_from
+from .common import Config, interrupt_on_sigterm, say, settings_from
 
 app = typer.Typer()
 commands = typer.Typer(help="Write the books as CSV.", no_args_is_help=True)
@@ -109,8 +108,8 @@ def _export(
     settings = settings_from(config)
     zones = {key: ZoneInfo(value.timezone) for key, value in settings.entities.items()}
     scope = Scope(first, last, entity, zones, settings.account_names, with_upstream)
-    # Unwinds as Ctrl-C does, so that no partial file is left.
-    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    # So that no partial file is left.
+    interrupt_on_sigterm()
     with server_urls(settings, with_redis=False, notify=say) as (url, _):
         asyncio.run(prepare_database(url, may_migrate=not settings.production))
         try:

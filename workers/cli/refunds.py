@@ -29,6 +29,13 @@ app = typer.Typer()
 refunds = typer.Typer(help="List and settle refunds that are not over.", no_args_is_help=True)
 app.add_typer(refunds, name="refunds")
 
+_NAMED = {
+    "refund_id": "SELECT id FROM refunds WHERE id = $1",
+    "credit_note_id": """
+        SELECT id FROM notes
+        WHERE id = $1 OR (number = $1 AND NOT EXISTS (SELECT FROM notes WHERE id = $1))
+    """,
+}
 _WAIT_SECONDS = 60
 _SOON = timedelta(seconds=1)
 _NEXT_STEPS = {
@@ -71,7 +78,7 @@ def list_unsettled(
 
 @refunds.command()
 def resolve(
-    note_id: Annotated[str, typer.Argument(help="The credit note's id.", metavar="NOTE")],
+    note_id: Annotated[str, typer.Argument(help="The note's id or number.", metavar="NOTE")],
     action: Annotated[Action | None, typer.Argument(help="What to do with the money.")] = None,
     named_action: Annotated[Action | None, typer.Option("--action", hidden=True)] = None,
     as_json: AsJson = False,
@@ -81,7 +88,7 @@ def resolve(
     if (action is None) == (named_action is None):
         raise typer.BadParameter(f"give one of {', '.join(Action)}", param_hint="ACTION")
     data = {"credit_note_id": note_id, "action": action or named_action}
-    _command("refund.resolve", data, "notes", note_id, as_json, config)
+    _command("refund.resolve", data, "credit_note_id", as_json, config)
 
 
 @refunds.command()
@@ -104,7 +111,7 @@ def record(
         "failure_reason": failure_reason,
         "comment": comment,
     }
-    _command("refund.record", data, "refunds", refund_id, as_json, config)
+    _command("refund.record", data, "refund_id", as_json, config)
 
 
 @app.command()
@@ -135,17 +142,20 @@ def reconcile(as_json: AsJson = False, config: Config = None) -> None:
         raise typer.Exit(NOT_ALL_DONE)
 
 
-def _command(kind: str, data: View, table: str, name: str, as_json: bool, config: Config) -> None:
+def _command(kind: str, data: View, subject: str, as_json: bool, config: Config) -> None:
     given = {field: value for field, value in data.items() if value is not None}
     if not all(map(jsontext.is_storable, given.values())):
         raise typer.BadParameter("an argument is not valid UTF-8")
-    event = {"id": str(uuid.uuid4()), "source": "cli", "type": kind, "data": given}
 
     async def store(services: Services) -> list[int]:
         # Otherwise a mistyped id would wait for days, as a message that came early does.
-        if not await services.pool.fetchval(f"SELECT true FROM {table} WHERE id = $1", name):
-            say(f"error: {name!r} is not the id of any of the {table}; see `refunds list`.")
+        found = await services.pool.fetch(_NAMED[subject], given[subject])
+        if len(found) != 1:
+            fault = "names several notes, so give an id" if found else "is not known"
+            say(f"error: {given[subject]!r} {fault}; see `refunds list`.")
             raise typer.Exit(NOT_ALL_DONE)
+        given[subject] = found[0]["id"]
+        event = {"id": str(uuid.uuid4()), "source": "cli", "type": kind, "data": given}
         running = Run(services, can_wait=False)
         await running.send([Incoming(jsontext.dumps(event).encode())])
         return [position for position in running.sent if isinstance(position, int)]

@@ -7,7 +7,7 @@ import typer
 
 from ..servers import open_site
 from . import keys
-from .common import Config, Temporary, settings_from
+from .common import Config, Temporary, interrupt_on_sigterm, settings_from
 
 app = typer.Typer()
 app.add_typer(keys.app, name="keys")
@@ -29,5 +29,6 @@ def serve(
     from ..gateway.serving import serve_site
 
     settings = settings_from(config, log_level="info")
+    interrupt_on_sigterm()
     with open_site(settings, temporary=temporary, notify=structlog.get_logger().info) as site:
         serve_site(site, host=host, port=port, workers=workers)
