@@ -1,6 +1,6 @@
 """Deciding one message, and a batch of them in order."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
@@ -143,13 +143,12 @@ def decide_in_order(
     messages: Iterable[Message],
     now: datetime,
     awaited: set[tuple[str, str]],
-) -> list[Decision]:
+) -> Iterator[Decision]:
     """Decide messages one after another, moving `books` along.
 
     `awaited` holds each customer and key that a message waits for. Once such a key comes about,
     the customer's other messages are left out, so that the one that waited goes first.
     """
-    decisions = []
     interrupted: set[str] = set()
     lines = 0
     for message in messages:
@@ -159,7 +158,6 @@ def decide_in_order(
         if arrival.customer_id in interrupted:
             continue
         decision = decide(books, policy, message, now)
-        decisions.append(decision)
         books.add(decision.invoices, decision.notes)
         lines += sum(len(record.lines) for record in decision.notes)
         lines += len(decision.invoice.lines) if decision.invoice else 0
@@ -169,4 +167,4 @@ def decide_in_order(
                 books.holds[key][arrival.position] = wait.key
         if any((arrival.customer_id, key) in awaited for key in decision.arrived):
             interrupted.add(arrival.customer_id)
-    return decisions
+        yield decision

@@ -29,6 +29,10 @@ log = structlog.get_logger()
 _CHUNK_MESSAGES = 500
 _CHUNK_BYTES = 4 * 1024 * 1024
 _STANDBY_SECONDS = 1
+# After a small read, the next entries get a moment to gather. Under a steady trickle, a
+# transaction for every few of them would take a whole core from issuing.
+_FEW_ENTRIES = 100
+_GATHER_SECONDS = 0.015
 
 
 async def accept(services: "Services", messages: Sequence[Checked], sender: Sender) -> Stored:
@@ -77,6 +81,8 @@ async def read_stream(services: "Services") -> None:
                 for chunk in in_chunks(messages):
                     await _take_in(services, connection, chunk, sender)
                 await streams.remove(services.redis, entries)
+                if len(entries) < _FEW_ENTRIES:
+                    await asyncio.sleep(_GATHER_SECONDS)
             else:
                 # Shows the sweeper that the lock's holder is alive, and us that we still hold it.
                 await connection.execute("SELECT 1")

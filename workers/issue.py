@@ -1,9 +1,11 @@
 """Issuing the next batch: lock, load, decide, number, write, commit."""
 
+import asyncio
 import time
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import Any
+from typing import Any, TypeVar
 
 import asyncpg
 import structlog
@@ -30,10 +32,12 @@ from . import tracing
 from .logs import describe
 from .services import Services
 
+T = TypeVar("T")
 log = structlog.get_logger()
 # Two lanes can race for one id, or deadlock. The loser sees the winner's row the next time.
 _RACES = (asyncpg.UniqueViolationError, asyncpg.DeadlockDetectedError)
 _RACE_RETRIES = 3
+_STEPS_PER_TURN = 8
 
 
 @dataclass
@@ -76,7 +80,7 @@ async def issue_batch(services: Services) -> None:
 
 
 async def _issue(connection: Connection, policy: Policy, batch: _Batch) -> None:
-    messages = [lanes.message_of(row) for row in batch.rows]
+    messages = await _giving_way(map(lanes.message_of, batch.rows))
     needs = Needs()
     for message in messages:
         if message.envelope.data:
@@ -91,35 +95,52 @@ async def _issue(connection: Connection, policy: Policy, batch: _Batch) -> None:
     invoices_before, notes_before = dict(books.invoices), dict(books.notes)
 
     now = await clock(connection)
-    decisions = decide_in_order(books, policy, messages, now, awaited)
+    decisions = await _giving_way(decide_in_order(books, policy, messages, now, awaited))
     await lanes.move_on(connection, decisions, now, policy.wait_limit)
     decisions = [d for d in decisions if not isinstance(d.verdict, OtherCustomer)]
     sequences = await counters.event_sequences(connection, sum(len(d.events) for d in decisions))
 
     # From here to the commit, other lanes wait for the counters.
     stamps = await counters.stamp(connection, decisions, policy)
-    batch.refunds_due = await write_books(
-        connection, invoices_before, notes_before, decisions, stamps
+    writing = asyncio.create_task(
+        write_books(connection, invoices_before, notes_before, decisions, stamps)
     )
-    await outbox.record_events(connection, _events(decisions, stamps, sequences), stamps.at)
-    batch.results = [
-        outbox.Result(
-            d.message.arrival.position, d.message.arrival.customer_id, result_view(d, stamps)
-        )
-        for d in decisions
-    ]
+    try:
+        # Rendered while the database writes the books.
+        events = await _giving_way(_events(decisions, stamps, sequences))
+        batch.results = await _giving_way(_result(decision, stamps) for decision in decisions)
+    finally:
+        batch.refunds_due = await writing
+    await outbox.record_events(connection, events, stamps.at)
     await outbox.record_results(connection, batch.results, stamps.at)
 
 
-def _events(decisions: list[Decision], stamps: Stamps, sequences: list[int]) -> list[outbox.Event]:
-    events, unused = [], iter(sequences)
+async def _giving_way(steps: Iterable[T]) -> list[T]:
+    """Lets statements go out meanwhile: whoever holds the counters must not wait for this."""
+    done = []
+    for step in steps:
+        done.append(step)
+        if len(done) % _STEPS_PER_TURN == 0:
+            await asyncio.sleep(0)
+    return done
+
+
+def _events(
+    decisions: list[Decision], stamps: Stamps, sequences: list[int]
+) -> Iterator[outbox.Event]:
+    unused = iter(sequences)
     for decision in decisions:
         arrival = decision.message.arrival
         views = event_views(decision, stamps, list(islice(unused, len(decision.events))))
         for event, view in zip(decision.events, views, strict=True):
             note_id = event.note.id if event.note else None
-            events.append(outbox.Event(arrival.position, arrival.customer_id, note_id, view))
-    return events
+            body = jsontext.dumps(view)
+            yield outbox.Event(arrival.position, arrival.customer_id, note_id, view, body)
+
+
+def _result(decision: Decision, stamps: Stamps) -> outbox.Result:
+    arrival = decision.message.arrival
+    return outbox.Result(arrival.position, arrival.customer_id, result_view(decision, stamps))
 
 
 async def _park(services: Services, row: Any, error: Exception) -> None:

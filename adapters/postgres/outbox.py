@@ -23,6 +23,7 @@ class Event(NamedTuple):
     customer_id: str
     note_id: str | None
     view: View
+    body: str
 
 
 class Outgoing(NamedTuple):
@@ -85,8 +86,7 @@ async def record_events(connection: Connection, events: Sequence[Event], now: da
             body,
             len(body),
         )
-        for position, customer_id, note_id, view in events
-        for body in [jsontext.dumps(view)]
+        for position, customer_id, note_id, view, body in events
     ]
     await connection.execute(
         """
@@ -94,7 +94,7 @@ async def record_events(connection: Connection, events: Sequence[Event], now: da
             INSERT INTO events
                 (sequence, id, type, customer_id, note_id, position, body, created_at)
             SELECT *, $9::timestamptz FROM unnest($1::bigint[], $2::text[], $3::text[], $4::text[],
-                $5::text[], $6::bigint[], $7::json[])
+                $5::text[], $6::bigint[], $7::text[])
         )
         INSERT INTO outbox (event_sequence, size)
         SELECT * FROM unnest($1::bigint[], $8::integer[]) ORDER BY 1
@@ -123,7 +123,7 @@ async def next_outgoing(connection: Connection) -> list[Outgoing]:
         )
         SELECT id, event_sequence IS NOT NULL, coalesce(
             (SELECT body FROM events WHERE sequence = event_sequence),
-            (SELECT body FROM results WHERE position = result_position)
+            (SELECT body::text FROM results WHERE position = result_position)
         )
         FROM batch ORDER BY id
         """,

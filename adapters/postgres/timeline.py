@@ -94,10 +94,11 @@ async def _events(connection: Connection, note_id: str) -> list[_Step]:
         """
         SELECT created_at, id, type,
             CASE WHEN type = 'credit_note.refund_failed' THEN jsonb_path_query_array(
-                (body #> '{data,credit_note,refunds}')::jsonb,
+                (body::json #> '{data,credit_note,refunds}')::jsonb,
                 '$[*] ? (@.status == "failed" && @.resolution == null).failure_reason') ->> -1
             END AS reason,
-            CASE WHEN type = 'credit_note.applied' THEN body #>> '{data,invoice,id}' END AS invoice
+            CASE WHEN type = 'credit_note.applied' THEN body::json #>> '{data,invoice,id}' END
+                AS invoice
         FROM events WHERE note_id = $1 ORDER BY sequence
         """,
         note_id,

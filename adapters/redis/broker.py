@@ -15,7 +15,7 @@ from .streams import SOCKET_OPTIONS
 NAMESPACE = "creditnotes:actors"
 # How long a wake that was sent stands in for others. After that, a lost one is sent again.
 _WAKE_MS = 3000
-_IDLE_SECONDS = 0.5
+_IDLE_SECONDS = 0.25
 # With no worker for a queue, the sweeper's wakes would pile up without end.
 _LONGEST_QUEUE = 1000
 

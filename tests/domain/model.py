@@ -106,7 +106,7 @@ class Model:
                 awaited.add((waiter.arrival.customer_id, wait.key))
                 for key in wait.holds:
                     self.books.holds[key][position] = wait.key
-            decisions = decide_in_order(self.books, self.policy, queue, self.now, awaited)
+            decisions = list(decide_in_order(self.books, self.policy, queue, self.now, awaited))
             taken = {d.message.arrival.position for d in decisions}
             queue = [x for x in queue if x.arrival.position not in taken]
             for decision in decisions:

@@ -89,7 +89,8 @@ CREATE TABLE events (
     customer_id text NOT NULL,
     note_id text,
     position bigint NOT NULL,
-    body json NOT NULL,
+    -- JSON, kept as text: these are the largest values written while the counters are locked.
+    body text NOT NULL,
     created_at timestamptz NOT NULL
 );
 CREATE INDEX events_customer ON events (customer_id, sequence);
