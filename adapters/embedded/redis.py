@@ -24,6 +24,8 @@ SETTINGS = {
     "appendfsync": "everysec",
     # Unlike a snapshot, a file of plain commands can be read by an older Redis.
     "aof-use-rdb-preamble": "no",
+    # The capped streams alone pass the default, and each rewrite stalls PostgreSQL's disk.
+    "auto-aof-rewrite-min-size": "512mb",
     "save": "",
     "maxmemory-policy": "noeviction",
 }
