@@ -37,7 +37,7 @@ class Driver:
         return run.sent
 
     async def issue(self):
-        while await batches.lanes_with_work(self.pool):
+        while await batches.any_queued(self.pool):
             await issue_batch(self.services)
 
     async def drain(self):

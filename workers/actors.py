@@ -16,7 +16,8 @@ from dramatiq.asyncio import get_event_loop_thread
 from dramatiq.middleware import AsyncIO, Middleware, MiddlewareError
 
 from ..adapters.postgres.database import is_passing
-from ..adapters.redis.broker import WakeBroker, wake_key
+from ..adapters.redis import wakes
+from ..adapters.redis.broker import WakeBroker
 from . import roles, tracing
 from .intake import read_stream
 from .issue import issue_batch
@@ -34,7 +35,7 @@ from .webhooks import WebhookSender, register_endpoints
 log = structlog.get_logger()
 _RESTART_SECONDS = 1
 _GRACE_SECONDS = 10
-# Threads start only when needed. Look-ups of a dead host must not take those that wakes need.
+# Threads start only when needed. Look-ups of a dead host must not take them all.
 _MOST_THREADS = 512
 
 
@@ -68,7 +69,7 @@ class Actors(Middleware):
 
     async def _woken(self, actor: str, work: Callable[[], Awaitable[None]]) -> None:
         try:
-            await self._services.redis.delete(wake_key(actor))
+            await wakes.allow_another(self._services.redis, actor)
             await work()
         except Exception as error:
             _log_fault(actor, error)

@@ -121,7 +121,7 @@ async def send_rows(
                 positions = dict(zip(sends, stored.positions, strict=True))
                 attempts = [plan.attempt(index, position) for index, position in positions.items()]
                 await bulk.record(connection, plan.batch, attempts)
-        await services.wake(lanes=stored.lanes, events=stored.has_results)
+        await services.wake(messages=stored.has_queued, events=stored.has_results)
         yield [positions.get(index) or answer_of(plan, index) for index in indexes], len(sends)
     sent.warn_of_lookalikes()
 

@@ -91,7 +91,7 @@ async def _store(services: Services, name: str, notices: Sequence[Notice]) -> No
         messages = await tracing.following_refunds(connection, messages)
         sender = provider_sender(name)
         stored = await inbox.store(connection, messages, sender, services.policy.wait_limit)
-    await services.wake(lanes=stored.lanes, events=stored.has_results)
+    await services.wake(messages=stored.has_queued, events=stored.has_results)
 
 
 async def _of_refund(connection: Connection, provider: str, notice: RefundNotice) -> list[Checked]:

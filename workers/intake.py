@@ -46,7 +46,7 @@ async def accept(services: "Services", messages: Sequence[Checked], sender: Send
         with attempt:
             async with transaction(services.pool) as connection:
                 stored = await inbox.store(connection, messages, sender, services.policy.wait_limit)
-    await services.wake(lanes=stored.lanes, events=stored.has_results)
+    await services.wake(messages=stored.has_queued, events=stored.has_results)
     return stored
 
 
@@ -101,4 +101,4 @@ async def _take_in(
     # On the lock's own connection, so a reader that has lost the lock can store nothing.
     async with connection.transaction():
         stored = await inbox.store(connection, chunk, sender, services.policy.wait_limit)
-    await services.wake(lanes=stored.lanes, events=stored.has_results)
+    await services.wake(messages=stored.has_queued, events=stored.has_results)

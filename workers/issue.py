@@ -75,8 +75,8 @@ async def issue_batch(services: Services) -> None:
     _log_results(batch.results)
     tracing.decided(batch.rows, batch.results, started_ns)
     async with services.pool.acquire() as connection:
-        busy = await batches.lanes_with_work(connection)
-    await services.wake(lanes=busy, refunds=batch.refunds_due, events=bool(batch.rows))
+        more = await batches.any_queued(connection)
+    await services.wake(messages=more, refunds=batch.refunds_due, events=bool(batch.rows))
 
 
 async def _issue(connection: Connection, policy: Policy, batch: _Batch) -> None:

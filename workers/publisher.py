@@ -4,7 +4,6 @@ from ..adapters.postgres import outbox
 from ..adapters.postgres.database import Lock, try_session_lock
 from ..adapters.redis import streams
 from .services import Services
-from .webhooks import wake_webhooks
 
 
 async def publish_batch(services: Services) -> bool:
@@ -19,8 +18,7 @@ async def publish_batch(services: Services) -> bool:
             )
             await streams.publish(services.redis, entries, services.settings.stream_length)
             await outbox.mark_published(connection, outgoing)
-    if any(x.is_event for x in outgoing):
-        await wake_webhooks(services)
+    await services.wake(webhooks=any(x.is_event for x in outgoing))
     # Asked after the lock is given up, on behalf of any publisher that it turned away.
     async with services.pool.acquire() as connection:
         return await outbox.has_outgoing(connection)

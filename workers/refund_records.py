@@ -44,7 +44,7 @@ class RefundRecords:
             return await refund_calls.begin_attempts(connection, calls)
 
     async def _store(self, answers: list[Answer]) -> list[bool]:
-        services, lanes, has_results = self._services, set(), False
+        services, has_queued, has_results = self._services, False, False
         async with transaction(services.pool) as connection:
             held = await refund_calls.finish(
                 connection, [x.call for x in answers], [x.attempt for x in answers if x.attempt]
@@ -60,9 +60,9 @@ class RefundRecords:
             for provider, messages in news.items():
                 sender = provider_sender(provider)
                 stored = await inbox.store(connection, messages, sender, services.policy.wait_limit)
-                lanes |= stored.lanes
+                has_queued |= stored.has_queued
                 has_results |= stored.has_results
         for account in resumed:
             log.warning("provider account resumed", account=account)
-        await services.wake(lanes=lanes, events=has_results, refunds=bool(resumed))
+        await services.wake(messages=has_queued, events=has_results, refunds=bool(resumed))
         return kept

@@ -114,7 +114,7 @@ class Run:
         async with transaction(self.services.pool) as connection:
             woken = await lanes.look_again_now(connection, self._first or 0, self._last)
         if woken:
-            await self.services.wake(lanes=woken)
+            await self.services.wake(messages=True)
             await self.settle()
         while await publish_batch(self.services):
             pass

@@ -1,7 +1,7 @@
 """Wiring: the connections and providers that one event loop works with."""
 
 import asyncio
-from collections.abc import AsyncIterator, Collection
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import partial
 
@@ -10,15 +10,14 @@ import structlog
 
 from ..adapters.postgres.database import Pool, open_pool
 from ..adapters.providers.sandbox import Sandbox
-from ..adapters.redis import streams
-from ..adapters.redis.broker import WakeBroker
+from ..adapters.redis import streams, wakes
 from ..domain.payments import SANDBOX
 from .logs import describe
 from .provider_accounts import configured_providers, provider_name
 from .provider_calls import Account
 from .provider_news import store_callback
 from .refund_records import RefundRecords
-from .roles import ACTORS_AT_ONCE, ISSUE_ACTOR, PUBLISH_ACTOR, QUEUE_OF, REFUND_ACTOR
+from .roles import ISSUE_ACTOR, PUBLISH_ACTOR, QUEUE_OF, REFUND_ACTOR, WEBHOOK_ACTOR
 from .servers import Site
 
 log = structlog.get_logger()
@@ -28,11 +27,10 @@ _WAKE_SECONDS = 2
 
 
 class Services:
-    def __init__(self, site: Site, pool: Pool, broker: WakeBroker) -> None:
+    def __init__(self, site: Site, pool: Pool) -> None:
         self.site = site
         self.settings = site.settings
         self.pool = pool
-        self.broker = broker
         self.redis = streams.connect(site.redis_url)
         providers = configured_providers(self.settings)
         if not self.settings.production:
@@ -50,34 +48,38 @@ class Services:
         return own if own in self.accounts else provider
 
     async def wake(
-        self, *, lanes: Collection[int] = (), refunds: bool = False, events: bool = False
+        self,
+        *,
+        messages: bool = False,
+        refunds: bool = False,
+        events: bool = False,
+        webhooks: bool = False,
     ) -> None:
         """Wake actors for work that is committed. If this fails, the sweeper does it later."""
-        wanted = {ISSUE_ACTOR: lanes, REFUND_ACTOR: refunds, PUBLISH_ACTOR: events}
-        if not (actor_names := [name for name, has_work in wanted.items() if has_work]):
+        wanted = {
+            ISSUE_ACTOR: messages,
+            REFUND_ACTOR: refunds,
+            PUBLISH_ACTOR: events,
+            WEBHOOK_ACTOR: webhooks and bool(self.settings.webhook_url or self.settings.webhooks),
+        }
+        if not (queue_of := {name: QUEUE_OF[name] for name, due in wanted.items() if due}):
             return
         try:
             async with asyncio.timeout(_WAKE_SECONDS):
-                await asyncio.to_thread(self._send, actor_names)
+                await wakes.wake(self.redis, queue_of)
         except (redis.RedisError, TimeoutError) as error:
             log.warning("could not wake actors", error=describe(error))
-
-    def _send(self, actor_names: list[str]) -> None:
-        for name in actor_names:
-            self.broker.wake(QUEUE_OF[name], name)
 
 
 @asynccontextmanager
 async def open_services(site: Site) -> AsyncIterator[Services]:
-    broker = WakeBroker(site.redis_url, ACTORS_AT_ONCE)
-    services = Services(site, await open_pool(site.database_url, _POOL_SIZE), broker)
+    services = Services(site, await open_pool(site.database_url, _POOL_SIZE))
     try:
         yield services
     finally:
         closing = (account.provider.aclose() for account in services.accounts.values())
         await asyncio.gather(*closing, return_exceptions=True)
         await services.redis.aclose()
-        broker.close()
         try:
             await asyncio.wait_for(services.pool.close(), timeout=5)
         except TimeoutError:

@@ -61,17 +61,17 @@ async def release_dead_letters(
     services: Services, positions: Sequence[int], *, discarded_by: str | None = None
 ) -> list[int]:
     """Replay dead letters, or discard them. Returns the positions that were dead letters."""
-    lanes = {}
+    released = []
     async with transaction(services.pool) as connection:
         for position in dict.fromkeys(positions):
             if discarded_by is None:
-                lane = await dead_letters.replay(connection, position)
+                was_parked = await dead_letters.replay(connection, position)
             else:
-                lane = await dead_letters.discard(connection, position, discarded_by)
-            if lane is not None:
-                lanes[position] = lane
-    await services.wake(lanes=set(lanes.values()))
-    return list(lanes)
+                was_parked = await dead_letters.discard(connection, position, discarded_by)
+            if was_parked:
+                released.append(position)
+    await services.wake(messages=bool(released))
+    return released
 
 
 def _limits(settings: Settings) -> attention.Limits:

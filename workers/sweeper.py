@@ -26,7 +26,7 @@ async def sweep(services: Services, connection: Connection) -> None:
     async with connection.transaction():
         await lanes.look_again(connection)
     await services.wake(
-        lanes=await batches.lanes_with_work(connection),
+        messages=await batches.any_queued(connection),
         refunds=await refund_calls.any_due(connection),
         events=await outbox.has_outgoing(connection),
     )

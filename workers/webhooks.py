@@ -5,13 +5,10 @@ from collections.abc import Sequence
 from datetime import datetime, timedelta
 from typing import TYPE_CHECKING
 
-import redis
 import structlog
 
 from ..adapters.postgres import webhook_deliveries, webhook_endpoints
 from ..adapters.postgres.database import Connection
-from .logs import describe
-from .roles import WEBHOOK_ACTOR, WEBHOOKS
 from .services import Services
 
 if TYPE_CHECKING:
@@ -72,15 +69,6 @@ async def register_endpoints(
             )
 
 
-async def wake_webhooks(services: Services) -> None:
-    """Only hastens what each worker's own look would find."""
-    if services.settings.webhook_url or services.settings.webhooks:
-        try:
-            await asyncio.to_thread(services.broker.wake, WEBHOOKS, WEBHOOK_ACTOR)
-        except redis.RedisError as error:
-            log.warning("could not wake actors", error=describe(error))
-
-
 async def settle_webhooks(services: Services) -> None:
     """Wait until no event made so far is due at one of our endpoints within ten seconds."""
     if not (names := list(services.settings.webhook_endpoints)):
@@ -110,7 +98,7 @@ async def resume_endpoint(services: Services, name: str) -> None:
     async with services.pool.acquire() as connection:
         await known_endpoints(connection, [name])
         await webhook_endpoints.resume(connection, name)
-    await wake_webhooks(services)
+    await services.wake(webhooks=True)
 
 
 async def replay_events(
@@ -135,5 +123,5 @@ async def replay_events(
             )
             for name in await known_endpoints(connection, endpoints)
         }
-    await wake_webhooks(services)
+    await services.wake(webhooks=True)
     return queued

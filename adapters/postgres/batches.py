@@ -96,8 +96,6 @@ async def take(connection: Connection, lanes: Sequence[int], limit: int) -> list
     return await connection.fetch(_TAKE, lanes, limit) if lanes else []
 
 
-async def lanes_with_work(connection: Connection) -> list[int]:
-    rows = await connection.fetch(
-        f"SELECT lane FROM lanes AS chosen, LATERAL {_queued('1')} AS work"
-    )
-    return [row["lane"] for row in rows]
+async def any_queued(connection: Connection) -> bool:
+    query = f"SELECT true FROM lanes AS chosen, LATERAL {_queued('1')} AS work LIMIT 1"
+    return bool(await connection.fetchval(query))

@@ -46,24 +46,23 @@ async def parked(connection: Connection) -> list[View]:
     return [dict(row) | {"received_at": time_view(row["received_at"])} for row in rows]
 
 
-async def replay(connection: Connection, position: int) -> int | None:
-    """Queue a parked message again. Returns its lane, or None if it is not parked."""
-    lane: int | None = await connection.fetchval(
+async def replay(connection: Connection, position: int) -> bool:
+    """Queue a message again, and say whether it was parked."""
+    status = await connection.execute(
         """
-        UPDATE pending SET state = 'queued', error = NULL
-        WHERE position = $1 AND state = 'parked' RETURNING lane
+        UPDATE pending SET state = 'queued', error = NULL WHERE position = $1 AND state = 'parked'
         """,
         position,
     )
-    return lane
+    return status != "UPDATE 0"
 
 
-async def discard(connection: Connection, position: int, by: str) -> int | None:
+async def discard(connection: Connection, position: int, by: str) -> bool:
     """As `replay`, but the message will be refused. Needs a transaction."""
-    if (lane := await replay(connection, position)) is not None:
+    if was_parked := await replay(connection, position):
         await connection.execute(
             "UPDATE inbox SET refusal_code = 'discarded', refusal_detail = $2 WHERE position = $1",
             position,
             f"this message raised an error and was discarded by {by}",
         )
-    return lane
+    return was_parked

@@ -62,7 +62,7 @@ class Stored:
     # For each message, the position of the row that answers it.
     positions: list[int] = field(default_factory=list)
     repeats: int = 0
-    lanes: set[int] = field(default_factory=set)
+    has_queued: bool = False
     has_results: bool = False
 
 
@@ -198,8 +198,7 @@ async def _enqueue(
                 owner.setdefault(key, customer_id)
         size = len(message.body) if message.envelope.data else 0
         rows.append((position, customer_id, lane_of(customer_id), size, wait_key))
-        if not wait_key:
-            stored.lanes.add(lane_of(customer_id))
+        stored.has_queued |= not wait_key
     await connection.execute(
         """
         WITH claimed AS (INSERT INTO claims SELECT * FROM unnest($6::bigint[], $7::text[]))

@@ -100,7 +100,7 @@ def _next_look(received_at: datetime, now: datetime) -> datetime:
     return now + max(FIRST_LOOK, now - received_at)
 
 
-async def look_again_now(connection: Connection, first: int, last: int) -> set[int]:
+async def look_again_now(connection: Connection, first: int, last: int) -> bool:
     """As `look_again`, for the messages in a range of positions, without waiting for their turn."""
     rows = await connection.fetch(
         """
@@ -111,11 +111,11 @@ async def look_again_now(connection: Connection, first: int, last: int) -> set[i
         first,
         last,
     )
-    return await look_again(connection, len(rows) + _LOOKS_AT_ONCE) if rows else set()
+    return bool(rows) and await look_again(connection, len(rows) + _LOOKS_AT_ONCE)
 
 
-async def look_again(connection: Connection, limit: int = _LOOKS_AT_ONCE) -> set[int]:
-    """Queue waiting messages that have expired, or whose wake a race between lanes lost."""
+async def look_again(connection: Connection, limit: int = _LOOKS_AT_ONCE) -> bool:
+    """Queue any waiting messages that have expired, or whose wake a race between lanes lost."""
     due = await connection.fetch(
         """
         SELECT position, customer_id, wait_key, expires_at, now,
@@ -131,7 +131,7 @@ async def look_again(connection: Connection, limit: int = _LOOKS_AT_ONCE) -> set
         limit,
     )
     if not due:
-        return set()
+        return False
     owner = await owners(connection, {row["wait_key"] for row in due})
     rows = []
     for row in due:
@@ -148,4 +148,4 @@ async def look_again(connection: Connection, limit: int = _LOOKS_AT_ONCE) -> set
         " WHERE position = $1",
         rows,
     )
-    return {lane for _, _, lane, state, _ in rows if state == "queued"}
+    return any(state == "queued" for _, _, _, state, _ in rows)

@@ -11,18 +11,9 @@ from dramatiq.brokers.redis import RedisBroker, _RedisConsumer
 from dramatiq.errors import ConnectionClosed
 
 from .streams import SOCKET_OPTIONS
+from .wakes import NAMESPACE, queue_key
 
-NAMESPACE = "creditnotes:actors"
-# How long a wake that was sent stands in for others. After that, a lost one is sent again.
-_WAKE_MS = 3000
 _IDLE_SECONDS = 0.25
-# With no worker for a queue, the sweeper's wakes would pile up without end.
-_LONGEST_QUEUE = 1000
-
-_CLAIM_WAKE = """
-if redis.call('LLEN', KEYS[2]) >= tonumber(ARGV[2]) then return false end
-return redis.call('SET', KEYS[1], '', 'NX', 'PX', ARGV[1])
-"""
 
 
 class WakeBroker(RedisBroker):
@@ -38,7 +29,6 @@ class WakeBroker(RedisBroker):
             client=client, middleware=[], namespace=NAMESPACE, maintenance_chance=10_000
         )
         self._at_once = at_once
-        self._claim_wake = client.register_script(_CLAIM_WAKE)
 
     def declare_queue(self, queue_name: str) -> None:
         """Without the delay queue and its polling thread: due times are kept in the database."""
@@ -50,19 +40,8 @@ class WakeBroker(RedisBroker):
     def consume(self, queue_name: str, prefetch: int = 1, timeout: int = 5000) -> Consumer:
         return _BlockingConsumer(self, queue_name, self._at_once[queue_name], timeout)
 
-    def wake(self, queue_name: str, actor_name: str) -> None:
-        """Send an actor a message, unless the same one is already on its way."""
-        keys = [wake_key(actor_name), f"{NAMESPACE}:{queue_name}"]
-        if self._claim_wake(keys, [_WAKE_MS, _LONGEST_QUEUE]):
-            self.enqueue(dramatiq.Message(queue_name, actor_name, (), {}, {}))
-
     def close(self) -> None:
         self.client.close()
-
-
-def wake_key(actor_name: str) -> str:
-    """An actor deletes this as it starts, so that work stored from then on wakes it again."""
-    return f"{NAMESPACE}:woken:{actor_name}"
 
 
 class _BlockingConsumer(_RedisConsumer):
@@ -90,7 +69,7 @@ class _BlockingConsumer(_RedisConsumer):
         if self.outstanding_message_count >= self.prefetch:
             self._freed.wait(_IDLE_SECONDS)
             return None
-        queue = f"{NAMESPACE}:{self.queue_name}"
+        queue = queue_key(self.queue_name)
         try:
             # Moving the head onto itself waits for a message without taking it.
             if not self.broker.client.blmove(queue, queue, _IDLE_SECONDS, "LEFT", "LEFT"):
