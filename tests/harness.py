@@ -37,7 +37,7 @@ class Driver:
         return run.sent
 
     async def issue(self):
-        while await batches.any_queued(self.pool):
+        while await batches.any_queued(self.services.batch_pool):
             await issue_batch(self.services)
 
     async def drain(self):

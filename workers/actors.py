@@ -35,6 +35,8 @@ from .webhooks import WebhookSender, register_endpoints
 log = structlog.get_logger()
 _RESTART_SECONDS = 1
 _GRACE_SECONDS = 10
+# Under a backlog an actor goes on besides waking another, so that every free slot is soon filled.
+_BATCHES_PER_WAKE = 4
 # Threads start only when needed. Look-ups of a dead host must not take them all.
 _MOST_THREADS = 512
 
@@ -42,9 +44,11 @@ _MOST_THREADS = 512
 class Actors(Middleware):
     """Opens connections when a worker boots, and runs intake and the sweeper beside the actors."""
 
+    _roles: Collection[str]
     _services: Services
     _refunds: RefundSender
     _webhooks: WebhookSender | None = None
+    _taking_work = True
 
     def __init__(self, site: Site) -> None:
         self._site = site
@@ -52,7 +56,7 @@ class Actors(Middleware):
         self._loops: list[asyncio.Task[None]] = []
 
     async def issue(self) -> None:
-        await self._woken(roles.ISSUE_ACTOR, lambda: issue_batch(self._services))
+        await self._woken(roles.ISSUE_ACTOR, self._issue)
 
     async def send_refunds(self) -> None:
         await self._woken(roles.REFUND_ACTOR, self._refunds.start_due_calls)
@@ -62,10 +66,25 @@ class Actors(Middleware):
             await self._woken(roles.WEBHOOK_ACTOR, self._webhooks.start_due_deliveries)
 
     async def publish(self) -> None:
-        async def publish_and_go_on() -> None:
-            await self._services.wake(events=await publish_batch(self._services))
+        await self._woken(roles.PUBLISH_ACTOR, self._publish)
 
-        await self._woken(roles.PUBLISH_ACTOR, publish_and_go_on)
+    async def _issue(self) -> None:
+        for _ in range(_BATCHES_PER_WAKE):
+            issued = await issue_batch(self._services)
+            # With no backlog to go on with, publishing here saves the time that a wake takes.
+            publishes = issued.has_results and not issued.was_full and roles.EVENTS in self._roles
+            await self._services.wake(
+                messages=issued.more_messages,
+                refunds=issued.refunds_due,
+                events=issued.has_results and not publishes,
+            )
+            if publishes:
+                await self._publish()
+            if not (issued.was_full and issued.more_messages and self._taking_work):
+                return
+
+    async def _publish(self) -> None:
+        await self._services.wake(events=await publish_batch(self._services))
 
     async def _woken(self, actor: str, work: Callable[[], Awaitable[None]]) -> None:
         try:
@@ -75,9 +94,9 @@ class Actors(Middleware):
             _log_fault(actor, error)
 
     def before_worker_boot(self, broker: dramatiq.Broker, worker: dramatiq.Worker) -> None:
-        chosen = worker.consumer_whitelist or roles.ROLES
+        self._roles = worker.consumer_whitelist or roles.ROLES
         try:
-            _run(self._start(chosen))
+            _run(self._start(self._roles))
         except Exception as error:
             # dramatiq would log any other error and boot all the same.
             raise MiddlewareError(describe(error)) from error
@@ -91,7 +110,8 @@ class Actors(Middleware):
     async def _start(self, chosen: Collection[str]) -> None:
         asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_MOST_THREADS))
         self._resources.enter_context(tracing.exporting())
-        self._services = await self._resources.enter_async_context(open_services(self._site))
+        opening = open_services(self._site, for_actors=True)
+        self._services = await self._resources.enter_async_context(opening)
         self._refunds = RefundSender(self._services)
 
         async def monitor(services: Services) -> None:
@@ -114,6 +134,7 @@ class Actors(Middleware):
         self._loops = [asyncio.create_task(self._keep_running(loop)) for loop in loops]
 
     async def _stop_taking_work(self) -> None:
+        self._taking_work = False
         # Again and again, as a library can swallow a cancellation that meets its own timeout.
         while running := [task for task in self._loops if task.cancel()]:
             await asyncio.wait(running, timeout=_RESTART_SECONDS * 3)

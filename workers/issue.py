@@ -11,14 +11,7 @@ import asyncpg
 import structlog
 
 from ..adapters.postgres import batches, counters, dead_letters, lanes, outbox
-from ..adapters.postgres.database import (
-    Connection,
-    Lock,
-    clock,
-    is_passing,
-    lock,
-    transaction,
-)
+from ..adapters.postgres.database import Connection, Lock, is_passing, lock
 from ..adapters.postgres.loading import BATCH_BUDGET_BYTES, TooMuchToLoad, load_books
 from ..adapters.postgres.writing import write_books
 from ..domain import jsontext
@@ -47,20 +40,45 @@ class _Batch:
     refunds_due: bool = False
 
 
-async def issue_batch(services: Services) -> None:
-    """Commit one batch, halving it around a message that raises, and parking that message."""
-    limit, races, started_ns = batches.BATCH_SIZE, 0, time.time_ns()
+@dataclass(frozen=True)
+class Issued:
+    """What a batch leaves to be done. Its caller must wake the actors for that."""
+
+    was_full: bool = False
+    more_messages: bool = False
+    refunds_due: bool = False
+    has_results: bool = False
+
+
+async def issue_batch(services: Services) -> Issued:
+    started_ns = time.time_ns()
+    async with services.batch_pool.acquire() as connection:
+        if not (batch := await _commit_next(connection, services.policy)):
+            return Issued()
+        _log_results(batch.results)
+        tracing.decided(batch.rows, batch.results, started_ns)
+        return Issued(
+            was_full=len(batch.rows) == batches.BATCH_SIZE,
+            # Whoever holds a lane looks for more work afterwards, as others were turned away.
+            more_messages=await batches.any_free(connection),
+            refunds_due=batch.refunds_due,
+            has_results=bool(batch.rows),
+        )
+
+
+async def _commit_next(connection: Connection, policy: Policy) -> _Batch | None:
+    """Halves a batch around a message that raises, and parks it. None if no lane was locked."""
+    limit, races = batches.BATCH_SIZE, 0
     while True:
         batch = _Batch()
         try:
-            async with transaction(services.pool) as connection:
+            async with connection.transaction():
                 if not (locked := await batches.lock_lanes(connection, limit)):
-                    # Whoever holds a lane looks for more work after it commits.
-                    return
+                    return None
                 batch.rows = await batches.take(connection, locked, limit)
                 if batch.rows:
-                    await _issue(connection, services.policy, batch)
-            break
+                    await _issue(connection, policy, batch)
+            return batch
         except Exception as error:
             if isinstance(error, _RACES) and races < _RACE_RETRIES:
                 races += 1
@@ -69,14 +87,8 @@ async def issue_batch(services: Services) -> None:
             elif len(batch.rows) > 1:
                 limit = len(batch.rows) // (4 if isinstance(error, TooMuchToLoad) else 2) or 1
             else:
-                await _park(services, batch.rows[0], error)
-                batch = _Batch(batch.rows)
-                break
-    _log_results(batch.results)
-    tracing.decided(batch.rows, batch.results, started_ns)
-    async with services.pool.acquire() as connection:
-        more = await batches.any_queued(connection)
-    await services.wake(messages=more, refunds=batch.refunds_due, events=bool(batch.rows))
+                await _park(connection, batch.rows[0], error)
+                return _Batch(batch.rows)
 
 
 async def _issue(connection: Connection, policy: Policy, batch: _Batch) -> None:
@@ -94,7 +106,7 @@ async def _issue(connection: Connection, policy: Policy, batch: _Batch) -> None:
                 books.holds[key][position] = wait_key
     invoices_before, notes_before = dict(books.invoices), dict(books.notes)
 
-    now = await clock(connection)
+    now = batch.rows[0]["now"]
     decisions = await _giving_way(decide_in_order(books, policy, messages, now, awaited))
     await lanes.move_on(connection, decisions, now, policy.wait_limit)
     decisions = [d for d in decisions if not isinstance(d.verdict, OtherCustomer)]
@@ -143,8 +155,8 @@ def _result(decision: Decision, stamps: Stamps) -> outbox.Result:
     return outbox.Result(arrival.position, arrival.customer_id, result_view(decision, stamps))
 
 
-async def _park(services: Services, row: Any, error: Exception) -> None:
-    async with transaction(services.pool) as connection:
+async def _park(connection: Connection, row: Any, error: Exception) -> None:
+    async with connection.transaction():
         await lock(connection, Lock.LANE, row["lane"])
         parked = await dead_letters.park(connection, row, jsontext.storable(describe(error)))
     if parked:

@@ -8,7 +8,7 @@ from .services import Services
 
 async def publish_batch(services: Services) -> bool:
     """Publish the oldest of the outbox, and say whether more is left for this caller."""
-    async with services.pool.acquire() as connection:
+    async with services.batch_pool.acquire() as connection:
         # A session lock, so that no transaction is open while Redis is called.
         if not await try_session_lock(connection, Lock.PUBLISHER):
             return False
@@ -20,5 +20,5 @@ async def publish_batch(services: Services) -> bool:
             await outbox.mark_published(connection, outgoing)
     await services.wake(webhooks=any(x.is_event for x in outgoing))
     # Asked after the lock is given up, on behalf of any publisher that it turned away.
-    async with services.pool.acquire() as connection:
+    async with services.batch_pool.acquire() as connection:
         return await outbox.has_outgoing(connection)

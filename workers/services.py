@@ -17,20 +17,31 @@ from .provider_accounts import configured_providers, provider_name
 from .provider_calls import Account
 from .provider_news import store_callback
 from .refund_records import RefundRecords
-from .roles import ISSUE_ACTOR, PUBLISH_ACTOR, QUEUE_OF, REFUND_ACTOR, WEBHOOK_ACTOR
+from .roles import (
+    ACTORS_AT_ONCE,
+    EVENTS,
+    ISSUE,
+    ISSUE_ACTOR,
+    PUBLISH_ACTOR,
+    QUEUE_OF,
+    REFUND_ACTOR,
+    WEBHOOK_ACTOR,
+)
 from .servers import Site
 
 log = structlog.get_logger()
-_POOL_SIZE = 10
+_CONNECTIONS = 10
+_FOR_BATCHES = ACTORS_AT_ONCE[ISSUE] + ACTORS_AT_ONCE[EVENTS]
 # A frozen Redis must not hold up the answer to something that is already stored.
 _WAKE_SECONDS = 2
 
 
 class Services:
-    def __init__(self, site: Site, pool: Pool) -> None:
+    def __init__(self, site: Site, pool: Pool, batch_pool: Pool) -> None:
         self.site = site
         self.settings = site.settings
         self.pool = pool
+        self.batch_pool = batch_pool
         self.redis = streams.connect(site.redis_url)
         providers = configured_providers(self.settings)
         if not self.settings.production:
@@ -72,15 +83,22 @@ class Services:
 
 
 @asynccontextmanager
-async def open_services(site: Site) -> AsyncIterator[Services]:
-    services = Services(site, await open_pool(site.database_url, _POOL_SIZE))
+async def open_services(site: Site, *, for_actors: bool = False) -> AsyncIterator[Services]:
+    # Pools open connections only as needed, and only actors keep those for batches busy.
+    pool = await open_pool(site.database_url, _CONNECTIONS - _FOR_BATCHES * for_actors)
+    batch_pool = await open_pool(site.database_url, _FOR_BATCHES, for_batches=True)
+    services = Services(site, pool, batch_pool)
     try:
         yield services
     finally:
         closing = (account.provider.aclose() for account in services.accounts.values())
         await asyncio.gather(*closing, return_exceptions=True)
         await services.redis.aclose()
-        try:
-            await asyncio.wait_for(services.pool.close(), timeout=5)
-        except TimeoutError:
-            services.pool.terminate()
+        await asyncio.gather(_close(pool), _close(batch_pool))
+
+
+async def _close(pool: Pool) -> None:
+    try:
+        await asyncio.wait_for(pool.close(), timeout=5)
+    except TimeoutError:
+        pool.terminate()

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 log = structlog.get_logger()
 _LOOK_SECONDS = 0.5
 _LOOKS_PER_HEARTBEAT = 20
-# However many endpoints there are, the rest of the pool is left to issuing and refunds.
+# However many endpoints there are, the rest of the pool is left to refunds.
 _CONNECTIONS = 3
 _DUE_WITHIN = timedelta(seconds=10)
 _LONGEST_POLL_SECONDS = 0.25

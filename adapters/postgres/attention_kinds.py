@@ -186,7 +186,8 @@ KINDS = (
         _messages(
             _RESULT,
             "received_at",
-            f"""pending AS item LEFT JOIN inbox USING (position) WHERE state = 'waiting'
+            f"""pending AS item LEFT JOIN inbox USING (position)
+                WHERE state = 'waiting' AND wait_key IS NOT NULL
                 AND (wait_key !~ '^(reference|refund):' OR {_NOT_A_CALLBACK})""",
         ),
         lambda _: [],

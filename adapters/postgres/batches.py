@@ -33,7 +33,8 @@ SELECT ARRAY(
     LIMIT $2)
 """
 
-# Customers go on from where the lane's last batch stopped, and then from the start.
+# Customers go on from where the lane's last batch stopped, and then from the start. With `=`
+# for BETWEEN, the order would be that of the primary key, which the planner might then scan.
 _OF_ONE_LANE = f"""
 WITH RECURSIVE ahead (id) AS (
     SELECT {_queued("1", "customer_id > chosen.last_customer_id")}
@@ -53,7 +54,7 @@ WITH RECURSIVE ahead (id) AS (
 )
 SELECT turn, next.* FROM turns, LATERAL (
     SELECT position, customer_id, size FROM pending
-    WHERE lane = chosen.lane AND state = 'queued' AND customer_id = turns.id
+    WHERE lane = chosen.lane AND state = 'queued' AND customer_id BETWEEN turns.id AND turns.id
     ORDER BY lane, customer_id, position
     LIMIT (SELECT greatest({_FAIR_SHARE}, {BATCH_SIZE} / greatest(count(*), 1)) FROM turns)
 ) AS next
@@ -68,8 +69,8 @@ _WAITS = """ARRAY(
 _TAKE = f"""
 WITH batch AS (
     SELECT place, lane, taken.*
-    FROM (SELECT *, array_position($1, lane) AS place FROM lanes WHERE lane = ANY($1)) AS chosen,
-        LATERAL ({_OF_ONE_LANE}) AS taken
+    FROM unnest($1::smallint[]) WITH ORDINALITY AS locked (lane, place)
+        JOIN lanes AS chosen USING (lane), LATERAL ({_OF_ONE_LANE}) AS taken
     ORDER BY place, turn, position LIMIT $2
 ), sized AS (
     SELECT *, sum(size) OVER so_far - size AS bytes_before,
@@ -79,7 +80,7 @@ WITH batch AS (
 SELECT sized.position, lane, customer_id, key, source, message_id, type, fingerprint, origin,
     may_operate, credit_limits, traceparent, refusal_code, refusal_detail, received_at,
     CASE WHEN refusal_code IS NULL THEN body END AS body,
-    CASE WHEN is_first THEN {_WAITS} END AS waits
+    CASE WHEN is_first THEN {_WAITS} END AS waits, (SELECT clock()) AS now
 FROM sized, LATERAL (SELECT * FROM inbox WHERE position = sized.position OFFSET 0) AS stored
 WHERE bytes_before < {_BATCH_BYTES}
 ORDER BY place, turn, sized.position
@@ -92,8 +93,13 @@ async def lock_lanes(connection: Connection, limit: int) -> list[int]:
 
 
 async def take(connection: Connection, lanes: Sequence[int], limit: int) -> list[Any]:
-    """The next rows of locked lanes, for `lanes.message_of`."""
+    """The next rows of locked lanes, for `lanes.message_of`. Each has the time as `now`."""
     return await connection.fetch(_TAKE, lanes, limit) if lanes else []
+
+
+async def any_free(connection: Connection) -> bool:
+    """Whether a lane that nobody holds has work. For use outside a transaction."""
+    return bool(await lock_lanes(connection, 1))
 
 
 async def any_queued(connection: Connection) -> bool:

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
+from ...domain import jsontext
 from ...domain.deciding import Decision
 from ...domain.numbering import Counter, Stamps, assign_numbers, unnumbered
 from ...domain.policy import Policy
 from .database import Connection, clock
-from .loading import numbers_taken
 
 
 async def stamp(connection: Connection, decisions: Sequence[Decision], policy: Policy) -> Stamps:
@@ -18,15 +18,15 @@ async def stamp(connection: Connection, decisions: Sequence[Decision], policy: P
         """
         INSERT INTO counters (entity, series) SELECT * FROM unnest($1::text[], $2::text[])
         ON CONFLICT (entity, series) DO UPDATE SET year = counters.year
-        RETURNING entity, series, year, last_number, last_issued_at
+        RETURNING entity, series, year, last_number, last_issued_at, clock() AS now
         """,
         *zip(*sorted(wanted), strict=True),
     )
-    counters, now = [Counter(*row) for row in rows], await clock(connection)
+    counters, now = [Counter(*row[:-1]) for row in rows], max(row["now"] for row in rows)
     taken = {(n.entity, n.number) for d in decisions for n in d.notes if n.imported and n.number}
     while True:
         stamps, moved = assign_numbers(wanted, counters, policy, now, taken)
-        clashes = await numbers_taken(connection, stamps.note_numbers.values())
+        clashes = await _move(connection, moved, list(stamps.note_numbers.values()))
         given = {
             (entity, stamps.note_numbers[name])
             for (entity, series), names in wanted.items()
@@ -34,21 +34,32 @@ async def stamp(connection: Connection, decisions: Sequence[Decision], policy: P
             if series != "rebill"
         }
         if not (clashes := clashes & given):
-            break
+            return stamps
         # Imported numbers come in long runs, so they are all fetched at the first clash.
         imported = await connection.fetch(
             "SELECT entity, number FROM notes WHERE imported AND number >= $1",
             min(number for _, number in clashes),
         )
         taken |= clashes | {(row["entity"], row["number"]) for row in imported}
-    await connection.executemany(
+
+
+async def _move(
+    connection: Connection, counters: Sequence[Counter], numbers: list[str]
+) -> set[tuple[str, str]]:
+    """Store the counters. Returns those of the numbers that are in use, each with its entity."""
+    rows = await connection.fetch(
         """
-        UPDATE counters SET year = $3, last_number = $4, last_issued_at = $5
-        WHERE entity = $1 AND series = $2
+        WITH moved AS (
+            UPDATE counters AS old SET (year, last_number, last_issued_at)
+                = (new.year, new.last_number, new.last_issued_at)
+            FROM json_populate_recordset(NULL::counters, $1) AS new
+            WHERE (old.entity, old.series) = (new.entity, new.series))
+        SELECT entity, number FROM notes WHERE number = ANY($2)
         """,
-        [(c.entity, c.series, c.year, c.last_number, c.last_issued_at) for c in moved],
+        jsontext.dumps(counters),
+        numbers,
     )
-    return stamps
+    return {(row["entity"], row["number"]) for row in rows}
 
 
 async def event_sequences(connection: Connection, count: int) -> list[int]:

@@ -34,30 +34,40 @@ class Lock(IntEnum):
     SANDBOX = 0x434E0006
 
 
-def _options(application_name: str = APPLICATION_NAME) -> dict[str, Any]:
+# For statements that take the head of a queue. Where it was last seen empty, the planner would
+# sort all of it for each row taken. And planning them anew for each batch gains nothing.
+_FOR_BATCHES = {"enable_bitmapscan": "off", "plan_cache_mode": "force_generic_plan"}
+
+
+def _options(*, long_running: bool = False, for_batches: bool = False) -> dict[str, Any]:
     settings = {
         "search_path": SCHEMA,
-        "application_name": application_name,
+        "application_name": APPLICATION_NAME + " (long-running)" * long_running,
         "timezone": "UTC",
         "default_transaction_isolation": "read committed",
         "jit": "off",
         # Queue tables go from empty to huge between analyses, and a cached plan would scan them.
         "enable_seqscan": "off",
     }
-    return {"server_settings": settings, "timeout": 10}
+    return {
+        "server_settings": settings | _FOR_BATCHES if for_batches else settings,
+        "timeout": 10,
+        "command_timeout": None if long_running else 60,
+    }
 
 
-async def open_pool(url: str, size: int) -> Pool:
-    return await asyncpg.create_pool(
-        url, min_size=0, max_size=size, command_timeout=60, **_options()
-    )
+async def open_pool(url: str, size: int, *, for_batches: bool = False) -> Pool:
+    options = _options(for_batches=for_batches)
+    return await asyncpg.create_pool(url, min_size=0, max_size=size, **options)
 
 
 @asynccontextmanager
-async def own_connection(url: str, *, long_running: bool = False) -> AsyncIterator[Connection]:
+async def own_connection(
+    url: str, *, long_running: bool = False, for_batches: bool = False
+) -> AsyncIterator[Connection]:
     """A connection outside any pool. A long-running one has no time limit and is never swept."""
-    options = _options(f"{APPLICATION_NAME} (long-running)") if long_running else _options()
-    connection = await asyncpg.connect(url, command_timeout=None if long_running else 60, **options)
+    options = _options(long_running=long_running, for_batches=for_batches)
+    connection = await asyncpg.connect(url, **options)
     try:
         yield connection
     finally:

@@ -11,7 +11,7 @@ from ...domain.envelope import Envelope, reread_envelope
 from ...domain.refusals import MustWait, OtherCustomer, Refused
 from .database import Connection
 from .inbox import FIRST_LOOK
-from .routing import lane_of, owners
+from .routing import MAKER, lane_of, owners
 
 _LOOKS_AT_ONCE = 1000
 
@@ -117,11 +117,11 @@ async def look_again_now(connection: Connection, first: int, last: int) -> bool:
 async def look_again(connection: Connection, limit: int = _LOOKS_AT_ONCE) -> bool:
     """Queue any waiting messages that have expired, or whose wake a race between lanes lost."""
     due = await connection.fetch(
-        """
+        f"""
         SELECT position, customer_id, wait_key, expires_at, now,
             (SELECT received_at FROM inbox WHERE position = pending.position),
             EXISTS (
-                SELECT FROM claims JOIN pending AS maker USING (position)
+                SELECT FROM claims, {MAKER}
                 WHERE key = pending.wait_key COLLATE "C" AND maker.state <> 'waiting' OFFSET 0
             ) AS on_its_way
         FROM pending, (SELECT clock() AS now) AS clock

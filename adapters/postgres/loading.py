@@ -86,7 +86,7 @@ async def load_books(connection: Connection, needs: Needs, budget: int | None = 
     if needs.refunds_to_fail:
         loader.books.last_sent_at = await refund_calls.last_sent(connection, needs.refunds_to_fail)
     if needs.numbers:
-        loader.books.numbers_taken |= await numbers_taken(connection, needs.numbers)
+        loader.books.numbers_taken |= await _numbers_taken(connection, needs.numbers)
     if needs.provider_refund_ids:
         rows = await connection.fetch(
             "SELECT id FROM provider_refund_ids WHERE id = ANY($1)", list(needs.provider_refund_ids)
@@ -95,7 +95,7 @@ async def load_books(connection: Connection, needs: Needs, budget: int | None = 
     return loader.books
 
 
-async def numbers_taken(connection: Connection, numbers: Iterable[str]) -> set[tuple[str, str]]:
+async def _numbers_taken(connection: Connection, numbers: Iterable[str]) -> set[tuple[str, str]]:
     rows = await connection.fetch(
         "SELECT entity, number FROM notes WHERE number = ANY($1)", list(numbers)
     )

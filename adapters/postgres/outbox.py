@@ -107,12 +107,12 @@ async def record_events(connection: Connection, events: Sequence[Event], now: da
 async def next_outgoing(connection: Connection) -> list[Outgoing]:
     """The oldest rows, with their events placed in the feed. Needs the publisher lock."""
     rows = await connection.fetch(
-        """
+        f"""
         WITH batch AS (
             SELECT * FROM (
                 SELECT *, sum(size) OVER (ORDER BY id) - size AS bytes_before
-                FROM (SELECT * FROM outbox ORDER BY id LIMIT $1) AS oldest
-            ) AS sized WHERE bytes_before < $2
+                FROM (SELECT * FROM outbox ORDER BY id LIMIT {_BATCH_ROWS}) AS oldest
+            ) AS sized WHERE bytes_before < {_BATCH_BYTES}
         ), placed AS (
             INSERT INTO feed (place, sequence)
             SELECT (SELECT coalesce(max(place), 0) FROM feed) + row_number() OVER (ORDER BY id),
@@ -126,9 +126,7 @@ async def next_outgoing(connection: Connection) -> list[Outgoing]:
             (SELECT body::text FROM results WHERE position = result_position)
         )
         FROM batch ORDER BY id
-        """,
-        _BATCH_ROWS,
-        _BATCH_BYTES,
+        """
     )
     return [Outgoing(*row) for row in rows]
 
@@ -138,4 +136,4 @@ async def mark_published(connection: Connection, published: Sequence[Outgoing]) 
 
 
 async def has_outgoing(connection: Connection) -> bool:
-    return await connection.fetchval("SELECT min(id) FROM outbox") is not None
+    return bool(await connection.fetchval("SELECT true FROM outbox ORDER BY id LIMIT 1"))

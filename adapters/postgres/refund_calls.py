@@ -110,7 +110,8 @@ async def lease_due(connection: Connection, limit: int, account: str | None = No
 
 
 async def any_due(connection: Connection) -> bool:
-    return bool(await connection.fetchval("SELECT min(due_at) <= now() FROM refund_calls"))
+    query = "SELECT due_at <= now() FROM refund_calls ORDER BY due_at LIMIT 1"
+    return bool(await connection.fetchval(query))
 
 
 async def doubt(connection: Connection, call: Call) -> Doubt | None:

@@ -10,8 +10,13 @@ from .database import Connection
 LANES = 16
 UNKNOWN_CUSTOMER = ""
 
+# The message behind a row of `claims`. As a plain join, it may be planned as a scan of the queue.
+MAKER = """LATERAL (
+    SELECT customer_id, lane, state FROM pending WHERE position = claims.position OFFSET 0
+) AS maker"""
+
 # One statement, so that an id cannot be missed as it moves from a claim into the books.
-_OWNERS = """
+_OWNERS = f"""
 SELECT 'invoice:' || id AS key, customer_id, 0::bigint AS rank FROM invoices WHERE id = ANY($2)
 UNION ALL
 SELECT 'note:' || id, customer_id, 0 FROM notes WHERE id = ANY($3)
@@ -37,7 +42,7 @@ FROM unnest($7::text[]) AS name, LATERAL (
 UNION ALL
 SELECT wanted, claim.customer_id COLLATE "default", claim.position
 FROM unnest($1::text[]) AS wanted, LATERAL (
-    SELECT customer_id, position FROM claims JOIN pending USING (position)
+    SELECT customer_id, position FROM claims, {MAKER}
     WHERE key = wanted COLLATE "C" AND customer_id <> '' ORDER BY position LIMIT 1
 ) AS claim
 ORDER BY rank DESC
@@ -66,14 +71,27 @@ async def adopt_waiting(connection: Connection, positions: list[int]) -> None:
     """Give the customers of these messages to unrouted ones that wait for what they make."""
     while positions:
         rows = await connection.fetch(
-            """
-            UPDATE pending AS waiter SET customer_id = maker.customer_id, lane = maker.lane
-            FROM claims JOIN pending AS maker USING (position)
-            WHERE claims.position = ANY($1) AND maker.customer_id <> ''
-                AND waiter.wait_key = claims.key COLLATE "default"
-                AND waiter.state = 'waiting' AND waiter.customer_id = ''
-            RETURNING waiter.position
+            f"""
+            SELECT DISTINCT ON (waiter.position) waiter.position, maker.customer_id, maker.lane
+            FROM claims, {MAKER}, LATERAL (
+                SELECT position, customer_id FROM pending
+                WHERE state = 'waiting' AND wait_key = claims.key COLLATE "default" OFFSET 0
+            ) AS waiter
+            WHERE claims.position = ANY($1) AND maker.customer_id <> '' AND waiter.customer_id = ''
+            ORDER BY waiter.position, claims.position
             """,
             positions,
         )
-        positions = [row["position"] for row in rows]
+        if not rows:
+            return
+        adopted = await connection.fetch(
+            """
+            UPDATE pending SET (customer_id, lane) = (new.customer_id, new.lane)
+            FROM unnest($1::bigint[], $2::text[], $3::smallint[]) AS new (place, customer_id, lane)
+            WHERE position = ANY($1) AND position = place
+                AND (state, pending.customer_id) IS NOT DISTINCT FROM ('waiting', '')
+            RETURNING position
+            """,
+            *zip(*rows, strict=True),
+        )
+        positions = [row["position"] for row in adopted]
