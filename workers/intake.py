@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from .services import Services
 
 log = structlog.get_logger()
-_CHUNK_MESSAGES = 500
+_CHUNK_MESSAGES = 1000
 _CHUNK_BYTES = 4 * 1024 * 1024
 _STANDBY_SECONDS = 1
 # After a small read, the next entries get a moment to gather. Under a steady trickle, a

@@ -12,13 +12,13 @@ RESULTS = "creditnotes:results"
 EVENTS = "creditnotes:events"
 FIELD = b"message"
 
-_READ_COUNT = 500
+_READ_COUNT = 1000
 _READ_BYTES = 4 * 1024 * 1024
 _BLOCK_MS = 1000
 # Longer than any blocking read.
 SOCKET_OPTIONS: dict[str, Any] = {"socket_timeout": 10, "socket_connect_timeout": 5, "protocol": 2}
 
-# XREAD is bounded by count alone, and 500 of the largest messages would not fit in memory.
+# XREAD is bounded by count alone, and so many of the largest messages would not fit in memory.
 _READ_WITHIN_BYTES = """
 local entries, bytes, from = {}, 0, '-'
 while #entries < tonumber(ARGV[1]) and bytes < tonumber(ARGV[2]) do

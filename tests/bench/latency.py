@@ -3,11 +3,11 @@
 import argparse
 import asyncio
 import json
+import statistics
 import time
 
 from creditnotes.adapters.redis.streams import INCOMING
-from tests.bench.rig import WORKERS, credit, hardware, invoices, open_rig, percentile
-from tests.harness import eventually
+from tests.bench.rig import WORKERS, chunks, credit, hardware, invoices, open_rig, percentile
 
 _TICK_SECONDS = 0.005
 
@@ -25,41 +25,64 @@ async def send_steadily(rig, messages, per_second):
     return dict(zip((x["id"] for x in messages), entries, strict=True))
 
 
-async def report(rig, title, sent):
+def show(title, delays):
+    figures = "".join(f"{percentile(sorted(delays), percent):8,}" for percent in (50, 99, 100))
+    print(f"{title:58}{len(delays):9,}{figures}", flush=True)
+
+
+async def delays(rig, sent):
     await rig.settle()
-    delays = rig.delays_ms(sent)
-    figures = "".join(f"{percentile(delays, percent):8,}" for percent in (50, 99, 100))
-    print(f"{title:52}{len(delays):9,}{figures}", flush=True)
+    return rig.delays_ms(sent)
 
 
-async def main(count):
+async def at_half_load(rig, billed, rounds):
+    """Full load is measured just before each round, as a shared machine's speed drifts."""
+    pooled, rates = [], []
+    for _ in range(rounds):
+        rates.append(await rig.notes_per_second([credit(x, "-1.11") for x in billed]))
+        sent = await send_steadily(rig, [credit(x, "-1.11") for x in billed], rates[-1] / 2)
+        pooled += (measured := await delays(rig, sent))
+        show(f"at {rates[-1] / 2:,.0f} a second, half of full load", measured)
+    show("those rounds together", pooled)
+    return statistics.median(rates)
+
+
+async def others_while(rig, sending, billed):
+    """In runs of 16, one for each lane or so, from the first message to the backlog's end."""
+    busy, sent = asyncio.ensure_future(sending), {}
+    for run in chunks(billed, 16):
+        sent |= await send_steadily(rig, [credit(x, "-1.11") for x in run], 50)
+        if busy.done() and not rig.redis.xlen(INCOMING) and await rig.count("pending") < 500:
+            break
+    await busy
+    return await delays(rig, sent)
+
+
+async def main(count, rounds):
     async with open_rig() as rig:
         print(f"{await hardware(rig)}; {WORKERS} worker processes")
         await rig.processes.workers(WORKERS, stream_length=str(count * 4))
-        many, busy = invoices(count, count), invoices(count // 2, 1)
+        many, busy = invoices(count, count), invoices(count, 1)
         await rig.send(many + busy)
-        full = await rig.notes_per_second([credit(x) for x in many])
 
-        print(f"{'milliseconds':52}{'messages':>9}{'median':>8}{'p99':>8}{'most':>8}")
-        lone = await send_steadily(rig, [credit(x) for x in many[: count // 50]], 10)
-        await report(rig, "lone messages", lone)
-        half = await send_steadily(rig, [credit(x) for x in many], full / 2)
-        await report(rig, f"at {full / 2:,.0f} a second, half of full load", half)
+        print(f"{'milliseconds':58}{'messages':>9}{'median':>8}{'p99':>8}{'most':>8}")
+        lone = await send_steadily(rig, [credit(x) for x in many[: count // 30]], 10)
+        show("lone messages", await delays(rig, lone))
+        full = await at_half_load(rig, many, rounds)
 
-        rig.stage(credit(x) for x in busy for _ in range(2))
-        started = time.perf_counter()
+        flood = send_steadily(rig, [credit(x) for x in busy], full * 2)
+        title = f"others, while one customer sends {full * 2:,.0f} a second"
+        show(title, await others_while(rig, flood, many))
+
+        rig.stage(credit(x) for x in busy)
         rig.release()
-        await eventually(lambda: not rig.redis.xlen(INCOMING))
-        seconds, others = time.perf_counter() - started, {}
-        # In runs of 16, one for each lane or so, for as long as the backlog lasts.
-        while await rig.count("pending") > 500 and len(others) < count:
-            probes = [credit(x) for x in many[len(others) : len(others) + 16]]
-            others |= await send_steadily(rig, probes, 50)
-        await report(rig, f"others, beside one customer's backlog of {count:,}", others)
-        print(f"That backlog took {seconds:.1f} s to pass from the stream to the inbox.")
+        title = f"others, behind one customer's {count:,} at one instant"
+        show(title, await others_while(rig, asyncio.sleep(0), many))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--notes", type=int, default=15_000)
-    asyncio.run(main(parser.parse_args().notes))
+    parser.add_argument("--rounds", type=int, default=4)
+    options = parser.parse_args()
+    asyncio.run(main(options.notes, options.rounds))
