@@ -30,9 +30,11 @@ _CHUNK_MESSAGES = 1000
 _CHUNK_BYTES = 4 * 1024 * 1024
 _STANDBY_SECONDS = 1
 # After a small read, the next entries get a moment to gather. Under a steady trickle, a
-# transaction for every few of them would take a whole core from issuing.
+# transaction for every few of them would take a whole core from issuing. The moment is shorter
+# after a lone entry, so that the next lone one is not kept waiting.
 _FEW_ENTRIES = 100
-_GATHER_SECONDS = 0.015
+_GATHER_SECONDS = 0.03
+_GATHER_SECONDS_EACH = 0.01
 
 
 async def accept(services: "Services", messages: Sequence[Checked], sender: Sender) -> Stored:
@@ -82,7 +84,7 @@ async def read_stream(services: "Services") -> None:
                     await _take_in(services, connection, chunk, sender)
                 await streams.remove(services.redis, entries)
                 if len(entries) < _FEW_ENTRIES:
-                    await asyncio.sleep(_GATHER_SECONDS)
+                    await asyncio.sleep(min(_GATHER_SECONDS, _GATHER_SECONDS_EACH * len(entries)))
             else:
                 # Shows the sweeper that the lock's holder is alive, and us that we still hold it.
                 await connection.execute("SELECT 1")
