@@ -2,9 +2,23 @@
 -- keep a scan of the wrong one while a backlog builds. With its first column in its predicate, an
 -- index can serve only the queries that search by that column.
 
--- In the order that workers take them, from the inbox's lock on, so as not to deadlock with one.
-SELECT pg_advisory_xact_lock(x'434E0002'::integer, 0);
-LOCK pending, claims;
+-- The last release may be at work. Waiting for long would stop it behind a backup, or deadlock
+-- with it, so the locks are given back and asked for again. The first is the inbox's.
+DO $$ BEGIN
+    LOOP
+        BEGIN
+            SET LOCAL lock_timeout = '2s';
+            PERFORM pg_advisory_xact_lock(x'434E0002'::integer, 0);
+            LOCK pending;
+            SET LOCAL lock_timeout = '50ms';
+            LOCK claims;
+            EXIT;
+        EXCEPTION WHEN lock_not_available OR deadlock_detected THEN
+            PERFORM pg_sleep(2);
+        END;
+    END LOOP;
+    SET LOCAL lock_timeout TO DEFAULT;
+END $$;
 
 DROP INDEX claims_key, pending_waiting, pending_wait_key, pending_look_at;
 CREATE INDEX claims_key ON claims (key, position) WHERE key IS NOT NULL;
