@@ -2,7 +2,6 @@
 
 import asyncio
 import itertools
-import os
 from contextlib import AsyncExitStack
 from dataclasses import replace
 from urllib.parse import urlsplit
@@ -15,7 +14,7 @@ from creditnotes.adapters.postgres.database import own_connection
 from creditnotes.workers.servers import Site, prepare_database
 from creditnotes.workers.services import open_services
 from creditnotes.workers.settings import Settings
-from tests.harness import Driver, Processes
+from tests.harness import Driver, Processes, forget_outside_settings
 
 _TEMPLATE = "migrated"
 _numbers = itertools.count()
@@ -44,11 +43,7 @@ def _run(coroutine):
 
 @pytest.fixture(scope="session", autouse=True)
 def _no_outside_settings():
-    """A developer's own settings must never point a test at real servers or providers."""
-    with pytest.MonkeyPatch.context() as patch:
-        for name in [name for name in os.environ if name.upper().startswith("CREDITNOTES_")]:
-            patch.delenv(name)
-        yield
+    forget_outside_settings()
 
 
 @pytest.fixture(scope="session")

@@ -140,6 +140,12 @@ class Processes:
                 print(process.log.read_text()[-3000:])
 
 
+def forget_outside_settings():
+    """A developer's own settings must never point a test at real servers or providers."""
+    for name in [name for name in os.environ if name.upper().startswith("CREDITNOTES_")]:
+        del os.environ[name]
+
+
 async def logged(process, text):
     def found():
         ended = process.poll() is not None

@@ -38,7 +38,10 @@ async def long_invoice_seconds(rig, lines):
         {"id": f"l{n}", "amount": f"1{n % 997}.37", "taxes": [{"rate": ("7", "19")[n % 2]}]}
         for n in range(lines)
     ]
-    return await rig.send([invoice, credit(invoice, "-5000.00"), credit(invoice, None)])
+    before = await rig.count("notes")
+    seconds = await rig.send([invoice, credit(invoice, "-5000.00"), credit(invoice, None)])
+    assert await rig.count("notes") == before + 2
+    return seconds
 
 
 async def long_invoices(rig, worker):

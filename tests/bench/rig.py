@@ -17,13 +17,14 @@ from creditnotes.adapters.embedded import embedded_servers
 from creditnotes.adapters.postgres.database import own_connection
 from creditnotes.adapters.redis.streams import INCOMING, RESULTS
 from creditnotes.workers.servers import prepare_database
-from tests.harness import Processes
+from tests.harness import Processes, forget_outside_settings
 
 WORKERS = min(os.cpu_count() or 1, 4)
 _SETTLE_SECONDS = 1800
 _IDLE = """
-SELECT (SELECT min(position) FROM pending) IS NULL AND (SELECT min(id) FROM outbox) IS NULL
-    AND (SELECT min(due_at) FROM refund_calls) IS NULL
+SELECT (SELECT true FROM pending ORDER BY position LIMIT 1) IS NULL
+    AND (SELECT true FROM outbox ORDER BY id LIMIT 1) IS NULL
+    AND (SELECT true FROM refund_calls ORDER BY due_at LIMIT 1) IS NULL
 """
 _names = itertools.count()
 
@@ -88,13 +89,13 @@ class Rig:
 
 @asynccontextmanager
 async def open_rig():
+    forget_outside_settings()
     with embedded_servers(temporary=True) as servers, tempfile.TemporaryDirectory() as folder:
         await prepare_database(servers.database_url, may_migrate=True)
         urls = SimpleNamespace(database_url=servers.database_url, redis_url=servers.redis_url)
         async with own_connection(servers.database_url, long_running=True) as database:
             for setting in ("fsync", "synchronous_commit", "full_page_writes"):
                 assert await database.fetchval(f"SHOW {setting}") == "on", setting
-            await database.execute("SET enable_seqscan = on")
             with redis.Redis.from_url(servers.redis_url, socket_timeout=120) as client:
                 rig = Rig(urls, database, client, Path(folder))
                 try:

@@ -83,7 +83,6 @@ async def rates(notes, backlog):
             )
             query = "SELECT count(*) FROM webhook_attempts WHERE endpoint = 'refuses'"
             print("Attempts at the one that refuses:", await rig.database.fetchval(query))
-            await rig.database.execute("SET enable_seqscan = off")
             started = time.perf_counter()
             await webhook_reports.endpoints(rig.database)
             print(f"Listing the endpoints: {(time.perf_counter() - started) * 1000:.0f} ms")

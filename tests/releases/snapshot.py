@@ -13,7 +13,7 @@ from pathlib import Path
 
 from creditnotes.adapters.embedded import embedded_servers
 from creditnotes.adapters.postgres.database import SCHEMA, own_connection
-from tests.harness import Processes, worked_cases, write_lines
+from tests.harness import Processes, forget_outside_settings, worked_cases, write_lines
 
 FOLDER = Path(__file__).parent
 _TABLES = f"SELECT tablename FROM pg_tables WHERE schemaname = '{SCHEMA}' ORDER BY 1"
@@ -46,6 +46,7 @@ async def restore(connection, snapshot):
 
 def take(name):
     messages = [step["send"] for case in worked_cases() for step in case["steps"]]
+    forget_outside_settings()
     with embedded_servers(temporary=True) as servers, tempfile.TemporaryDirectory() as folder:
         file = write_lines(Path(folder, "cases.jsonl"), *messages)
         done = Processes(servers, folder).run("run", file, "--step", "--json")
