@@ -82,6 +82,7 @@ async def _commit_next(connection: Connection, policy: Policy) -> _Batch | None:
         except Exception as error:
             if isinstance(error, _RACES) and races < _RACE_RETRIES:
                 races += 1
+                log.info("batch lost a race; will try again", error=type(error).__name__)
             elif is_passing(error) or not batch.rows:
                 raise
             elif len(batch.rows) > 1:

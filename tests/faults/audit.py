@@ -1,13 +1,20 @@
 """What must hold after any faults. Each check yields what it finds wrong."""
 
 import asyncio
+import hashlib
 import json
 from collections import Counter, defaultdict
+from itertools import pairwise
+
+from tests.domain.model import Model
+
+_AMOUNTS = ("total", "subtotal", "refund", "credit_balance", "applied_to_invoice", "applied")
+_NEVER_LOGGED = ("unexpected error", "message parked", "UniqueViolationError")
 
 
 async def audit(world, producer):
     """Findings by the name of their check."""
-    checks = (results, order, ledger, numbers, deliveries, books, workers)
+    checks = (results, intake, order, verdicts, ledger, numbers, deliveries, books, workers)
     found = {check.__name__: [x async for x in check(world, producer)] for check in checks}
     return {name: findings for name, findings in found.items() if findings}
 
@@ -30,6 +37,14 @@ async def results(world, producer):
         yield f"the message behind {event_id} was decided {count} times"
 
 
+async def intake(world, producer):
+    positions = await _positions(world)
+    stored = [x for x in producer.in_order_of_sending() if x in positions]
+    for earlier, later in pairwise(stored):
+        if positions[earlier] > positions[later]:
+            yield f"{earlier} was sent before {later}, and stored after it"
+
+
 async def order(world, producer):
     """A message's turn is its arrival, or that of its invoice if it came first."""
     rows = await world.query(
@@ -48,6 +63,42 @@ async def order(world, producer):
     for customer, decided in turns.items():
         if sorted(decided) != sorted(decided, key=lambda entry: entry[1:]):
             yield f"{customer}'s messages were decided as {[x[1:] for x in sorted(decided)]}"
+
+
+async def verdicts(world, producer):
+    """Each customer's messages are decided again, one by one in memory, where nothing fails."""
+    positions = await _positions(world)
+    notes = defaultdict(list)
+    for position, *amounts in await world.query(
+        f"SELECT position, {', '.join(_AMOUNTS)} FROM notes"
+    ):
+        notes[position].append(amounts)
+    for messages in _by_customer(producer, sorted(positions, key=positions.get)):
+        model, expected_notes = Model(), defaultdict(list)
+        for message in messages:
+            model.send(message)
+        for note in model.books.notes.values():
+            expected_notes[note.position].append([getattr(note, name) for name in _AMOUNTS])
+        for place, message in enumerate(messages, 1):
+            name, result = message["id"], model.result(message)
+            expected = result["status"], result["code"], sorted(expected_notes[place])
+            for result in map(json.loads, producer.results[name]):
+                found = result["status"], result["code"], sorted(notes[positions[name]])
+                if found != expected:
+                    yield f"{message} gave {found}, and not {expected}"
+
+
+def _by_customer(producer, names):
+    invoices = [x["data"] for x in producer.sent.values() if "id" in x["data"]]
+    owners, messages = {x["id"]: x["customer_id"] for x in invoices}, defaultdict(list)
+    for message in map(producer.sent.get, names):
+        data = message["data"]
+        messages[owners[data.get("id") or data["invoice_id"]]].append(message)
+    return messages.values()
+
+
+async def _positions(world):
+    return dict(await world.query("SELECT message_id, position FROM inbox WHERE inlet = 'stream'"))
 
 
 async def ledger(world, producer):
@@ -75,9 +126,12 @@ async def numbers(world, producer):
 
 
 async def deliveries(world, producer):
-    stored = {row["id"] for row in await world.query("SELECT id FROM events")}
-    for event_id in stored ^ world.receiver.events.keys():
-        yield f"{event_id} is {'not delivered' if event_id in stored else 'not in the books'}"
+    stored = dict(await world.query("SELECT id, sha256(convert_to(body, 'UTF8')) FROM events"))
+    for event_id in stored.keys() - world.receiver.events.keys():
+        yield f"{event_id} is not delivered"
+    for request in world.receiver.requests:
+        if hashlib.sha256(request.body).digest() != stored.get(request.id):
+            yield f"{request.id} is not in the books as it was delivered"
     for request in world.receiver.unverified:
         yield f"{request.id} came with a bad signature"
 
@@ -95,5 +149,6 @@ async def workers(world, producer):
             yield f"a worker ended by itself: {worker.log.read_text()[-2000:]}"
     for worker in world.processes.started:
         for line in worker.log.read_text().splitlines():
-            if "unexpected error" in line or "message parked" in line:
+            # No two customers share an id here, so only a message decided twice can clash.
+            if any(text in line for text in _NEVER_LOGGED):
                 yield line[-1500:]

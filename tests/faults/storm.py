@@ -13,56 +13,67 @@ from dataclasses import dataclass, field
 from random import Random
 
 from tests.faults.audit import audit
+from tests.faults.sabotaged import SABOTAGES
 from tests.faults.workload import Producer, Workload
 from tests.faults.world import World, open_world
 from tests.harness import eventually
 
 RESUME_SECONDS = 30
-_GIVE_UP_SECONDS = 180
 _BURSTS = 5
 _BURST_SECONDS = 0.3
-_DUE = """
-SELECT EXISTS (SELECT FROM pending) OR EXISTS (SELECT FROM outbox)
-    OR EXISTS (SELECT FROM refunds WHERE status = 'pending'),
-    (SELECT count(DISTINCT id) FROM events)
+# Most faults strike while the last one is still healing. After every so many, the storm waits
+# until all that was under way is done.
+_FAULTS_PER_LULL = 4
+_EVENTS_ONCE_IDLE = """
+SELECT CASE WHEN NOT (EXISTS (SELECT FROM pending) OR EXISTS (SELECT FROM outbox)
+    OR EXISTS (SELECT FROM refunds WHERE status = 'pending'))
+THEN (SELECT count(DISTINCT id) FROM events) END
 """
 
 
 @dataclass
 class Outcome:
-    # For each kind of fault: the seconds until a refund asked for just after it was announced.
+    # For each kind of fault: the seconds until a refund asked for just after it was announced,
     resumed: dict = field(default_factory=lambda: defaultdict(list))
+    # and until every message, refund and delivery was done.
+    settled: dict = field(default_factory=lambda: defaultdict(list))
     findings: dict = field(default_factory=dict)
     counts: dict = field(default_factory=dict)
 
 
 class Storm:
-    def __init__(self, world, seed):
-        self.world, self.outcome = world, Outcome()
+    def __init__(self, world, seed, patience):
+        self.world, self.outcome, self._patience = world, Outcome(), patience
         self.workload = Workload(Random(f"messages {seed}"))
         self.producer = Producer(world.servers.redis_url, Random(f"repeats {seed}"))
         self._announced_at = {}
         world.receiver.answer = self._note_announcement
 
-    async def strike(self, fault, count):
-        """One fault amid `count` messages, while earlier faults' leases may still be running."""
-        while fault == "freeze_worker" and self.world.frozen:  # noqa: ASYNC110
-            await asyncio.sleep(0.2)
+    async def strike(self, fault, count, *, lull):
+        """One fault amid `count` messages."""
         flowing = asyncio.create_task(self._flow(self.workload.messages(count)))
         await asyncio.sleep(self.world.random.uniform(0.1, _BURSTS * _BURST_SECONDS))
         struck_at, probe = time.monotonic(), self.workload.probe()
         await getattr(self.world, fault)()
+        if fault in World.REDIS_FAULTS:
+            self.producer.doubt_redis()
         await self.producer.send(probe)
         await flowing
         customer = probe[0]["data"]["customer_id"]
-        announced_at = await eventually(lambda: self._announced_at.get(customer), _GIVE_UP_SECONDS)
+        announced_at = await eventually(lambda: self._announced_at.get(customer), self._patience)
         self.outcome.resumed[fault].append(announced_at - struck_at)
+        # A frozen worker stays so until the other has done all its work, or its thaw would help.
+        if lull or fault == "freeze_worker":
+            await eventually(self._is_settled, self._patience, pause=0.25)
+            self.outcome.settled[fault].append(time.monotonic() - struck_at)
+        if fault == "freeze_worker":
+            await self.world.thaw_worker()
 
-    async def is_settled(self):
-        answered = len(self.producer.answered_at) == len(self.producer.sent)
-        ((due, events),) = await self.world.query(_DUE)
-        delivered = len(self.world.receiver.events) >= events
-        return answered and delivered and not due and not self.world.frozen
+    async def _is_settled(self):
+        if len(self.producer.answered_at) < len(self.producer.sent):
+            return False
+        ((events,),) = await self.world.query(_EVENTS_ONCE_IDLE)
+        return events is not None and len(self.world.receiver.events) >= events
 
     async def _flow(self, messages):
         for burst in range(_BURSTS):
@@ -84,15 +95,15 @@ def plan(seed, count):
     return faults[:count]
 
 
-async def run_storm(seed, messages, faults, sabotage=None, say=lambda text: None):
+async def run_storm(seed, messages, faults, sabotage=None, say=lambda text: None, patience=180):
     async with open_world(Random(f"victims {seed}"), sabotage) as world:
-        storm = Storm(world, seed)
+        storm = Storm(world, seed, patience)
         outcome, producing = storm.outcome, asyncio.create_task(storm.producer.run())
         try:
             for number, fault in enumerate(faults, 1):
-                await storm.strike(fault, -(-messages // len(faults)))
+                lull = number % _FAULTS_PER_LULL == 0 or number == len(faults)
+                await storm.strike(fault, -(-messages // len(faults)), lull=lull)
                 say(f"{number}/{len(faults)} {fault}: {outcome.resumed[fault][-1]:.1f} s")
-            await eventually(storm.is_settled, _GIVE_UP_SECONDS, pause=0.5)
         except AssertionError as error:
             outcome.findings["progress"] = [f"work stopped after {fault}: {error}"]
         # Time for a thawed worker to do its worst.
@@ -103,6 +114,7 @@ async def run_storm(seed, messages, faults, sabotage=None, say=lambda text: None
         outcome.counts = {
             "messages": len(storm.producer.sent),
             "repeats": storm.producer.repeats,
+            "never in doubt": len(storm.producer.in_order_of_sending()),
             "notes": (await world.query("SELECT count(*) FROM notes"))[0][0],
             "refunds": len(world.stripe.ledger),
             "refund requests": len(world.stripe.refund_requests),
@@ -117,7 +129,7 @@ def main():
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--messages", type=int, default=100_000)
     parser.add_argument("--faults", type=int, default=200)
-    parser.add_argument("--sabotage", choices=["provider-key", "customer-lock"])
+    parser.add_argument("--sabotage", choices=SABOTAGES)
     options = parser.parse_args()
     faults = plan(options.seed, options.faults)
     outcome = asyncio.run(
@@ -126,11 +138,12 @@ def main():
         )
     )
     print(", ".join(f"{count:,} {name}" for name, count in outcome.counts.items()))
-    for fault, seconds in sorted(outcome.resumed.items()):
-        usual, most = statistics.median(seconds), max(seconds)
-        print(f"{fault:16}{len(seconds):4} times; resumed in {usual:.1f} s, {most:.1f} s at most")
-        if most > RESUME_SECONDS:
-            outcome.findings[f"recovery from {fault}"] = [f"it took {most:.1f} s"]
+    for stage, timings in (("resumed", outcome.resumed), ("settled", outcome.settled)):
+        for fault, seconds in sorted(timings.items()):
+            usual, most = statistics.median(seconds), max(seconds)
+            print(f"{fault:16}{len(seconds):4} times {stage} in {usual:.1f} s, {most:.1f} at most")
+            if most > RESUME_SECONDS:
+                outcome.findings[f"{stage} late after {fault}"] = [f"it took {most:.1f} s"]
     for check, findings in outcome.findings.items():
         print(f"FAILED {check} ({len(findings):,})", *findings[:5], sep="\n    ")
     print("Failed." if outcome.findings else "Nothing was lost, reordered or paid twice.")

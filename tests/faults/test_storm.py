@@ -10,6 +10,7 @@ async def test_nothing_is_lost_or_paid_twice_under_every_fault():
     assert outcome.findings == {}
     assert set(outcome.resumed) == set(World.FAULTS)
     assert outcome.counts["commits cut"] > 0
+    assert outcome.counts["never in doubt"] > 300
     assert outcome.counts["refund requests"] > outcome.counts["refunds"] > 50
 
 
@@ -20,6 +21,20 @@ async def test_a_broken_provider_key_is_caught():
 
 
 async def test_a_broken_customer_lock_is_caught():
-    outcome = await run_storm(1, 400, ["cut_commits"], sabotage="customer-lock")
+    outcome = await run_storm(1, 400, ["cut_commits"], sabotage="customer-lock", patience=20)
+
+    assert {"results", "workers"} & outcome.findings.keys()
+
+
+async def test_a_customer_spread_over_lanes_is_caught():
+    outcome = await run_storm(1, 400, ["cut_commits"], sabotage="customer-lane")
 
     assert "order" in outcome.findings
+
+
+async def test_lost_shuffled_and_wrongly_refused_messages_are_caught():
+    outcome = await run_storm(1, 400, ["cut_commits"], sabotage="intake", patience=10)
+
+    assert any("has 0 final results" in finding for finding in outcome.findings["results"])
+    assert any("and stored after it" in finding for finding in outcome.findings["intake"])
+    assert any("gave ('rejected', 'nothing_to_" in x for x in outcome.findings["verdicts"])

@@ -1,11 +1,10 @@
-"""Seeded messages, and a producer that resends until it has a result."""
+"""Seeded messages, and a producer that resends only what Redis may have lost."""
 
 import asyncio
 import itertools
 import json
 import time
 from collections import defaultdict
-from contextlib import suppress
 
 import redis
 
@@ -76,13 +75,26 @@ class Producer:
         self.results = defaultdict(set)
         self.answered_at = {}
         self.repeats = 0
+        self._entries = {}
+        self._ever_in_doubt = set()
         self._random = random
         self._redis = streams.connect(redis_url)
-        self._unanswered = {}
+        self._unanswered = set()
+        # When each unanswered message fell in doubt. Resending any other would hide a loss.
+        self._in_doubt = {}
+
+    def doubt_redis(self):
+        self._in_doubt = dict.fromkeys(self._unanswered, time.monotonic()) | self._in_doubt
+        self._ever_in_doubt |= self._unanswered
+
+    def in_order_of_sending(self):
+        """The messages that Redis cannot have lost."""
+        return sorted(self._entries.keys() - self._ever_in_doubt, key=self._entries.get)
 
     async def send(self, messages):
         again = [x for x in messages if self._random.random() < 0.1]
         self.sent |= {x["id"]: x for x in messages}
+        self._unanswered.update(x["id"] for x in messages)
         self.repeats += len(again)
         await self._add([*messages, *again])
 
@@ -95,9 +107,11 @@ class Producer:
                 except redis.RedisError:
                     await asyncio.sleep(0.2)
                 long_ago = time.monotonic() - _RESEND_SECONDS
-                overdue = [self.sent[x] for x, at in self._unanswered.items() if at < long_ago]
+                overdue = [name for name, at in self._in_doubt.items() if at < long_ago]
                 self.repeats += len(overdue)
-                await self._add(overdue)
+                for name in overdue:
+                    del self._in_doubt[name]
+                await self._add([self.sent[name] for name in overdue])
         finally:
             await self._redis.aclose()
 
@@ -108,13 +122,16 @@ class Producer:
                 if result["id"] in self.sent and result["status"] != "waiting":
                     self.results[result["id"]].add(fields[streams.FIELD])
                     self.answered_at.setdefault(result["id"], time.monotonic())
-                    self._unanswered.pop(result["id"], None)
+                    self._unanswered.discard(result["id"])
+                    self._in_doubt.pop(result["id"], None)
         return cursor
 
     async def _add(self, messages):
-        self._unanswered |= {x["id"]: time.monotonic() for x in messages}
-        with suppress(redis.RedisError):
+        try:
             async with self._redis.pipeline(transaction=False) as pipeline:
                 for message in messages:
                     pipeline.xadd(streams.INCOMING, {streams.FIELD: json.dumps(message)})
-                await pipeline.execute()
+                for message, entry in zip(messages, await pipeline.execute(), strict=True):
+                    self._entries.setdefault(message["id"], tuple(map(int, entry.split(b"-"))))
+        except redis.RedisError:
+            self.doubt_redis()

@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 import tempfile
+import time
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from pathlib import Path
 from types import SimpleNamespace
@@ -18,7 +19,7 @@ from creditnotes.adapters.postgres import refund_calls, webhook_deliveries
 from creditnotes.adapters.postgres.database import UNREACHABLE, own_connection
 from creditnotes.workers.servers import prepare_database
 from tests.faults.commit_cutter import CommitCutter
-from tests.harness import COMMAND, Processes, eventually, logged
+from tests.harness import COMMAND, Processes, eventually, forget_outside_settings, logged
 from tests.providers.stripe_server import StripeServer
 from tests.webhooks.receiver import Receiver
 
@@ -29,15 +30,16 @@ _PAST_EVERY_LEASE = max(refund_calls.LEASE, webhook_deliveries.LEASE).total_seco
 class World:
     """Each fault returns once it has been done, not once it has healed."""
 
+    REDIS_FAULTS = ("empty_redis", "restart_redis")
     FAULTS = (
-        *("kill_worker", "freeze_worker", "empty_redis", "restart_redis", "crash_postgres"),
+        *("kill_worker", "freeze_worker", *REDIS_FAULTS, "crash_postgres"),
         *("cut_commits", "drop_replies"),
     )
 
     def __init__(self, servers, processes, cutter, stripe, receiver, random, sabotage):
         self.servers, self.processes, self.cutter = servers, processes, cutter
         self.stripe, self.receiver, self.random = stripe, receiver, random
-        self.workers, self.frozen = [], None
+        self.workers = []
         broken = [sys.executable, "-m", "tests.faults.sabotaged", sabotage]
         self._command = broken if sabotage else COMMAND
 
@@ -53,20 +55,19 @@ class World:
         raise AssertionError(worker.log.read_text())
 
     async def kill_worker(self):
-        victim = self.random.choice([x for x in self.workers if x is not self.frozen])
+        victim = self.random.choice(self.workers)
         self.workers.remove(victim)
         victim.kill()
         await self.start_worker()
 
     async def freeze_worker(self):
-        self.frozen = victim = self.random.choice(self.workers)
-        victim.send_signal(signal.SIGSTOP)
+        self._frozen = self.random.choice(self.workers)
+        self._frozen.send_signal(signal.SIGSTOP)
+        self._thaw_at = time.monotonic() + _PAST_EVERY_LEASE
 
-        def thaw():
-            self.frozen = None
-            victim.send_signal(signal.SIGCONT)
-
-        asyncio.get_running_loop().call_later(_PAST_EVERY_LEASE, thaw)
+    async def thaw_worker(self):
+        await asyncio.sleep(self._thaw_at - time.monotonic())
+        self._frozen.send_signal(signal.SIGCONT)
 
     async def empty_redis(self):
         await self._on_redis(lambda client: client.flushall())
@@ -112,6 +113,7 @@ def _postmaster(servers):
 
 @asynccontextmanager
 async def open_world(random, sabotage=None):
+    forget_outside_settings()
     async with AsyncExitStack() as stack:
         servers = stack.enter_context(embedded_servers(temporary=True))
         await prepare_database(servers.database_url, may_migrate=True)
