@@ -6,6 +6,9 @@ from typing import Any
 from .database import Connection, Lock
 
 BATCH_SIZE = 256
+# A batch that took every lane with work would run alone, and leave a core idle while a queue
+# builds. Much below this, a batch's fixed cost outweighs the gain.
+_ENOUGH_FOR_A_BATCH = 96
 _BATCH_BYTES = 2 * 1024 * 1024
 _FAIR_SHARE = 8
 
@@ -22,7 +25,7 @@ def _queued(limit: str, condition: str = "true") -> str:
         ORDER BY customer_id LIMIT {limit})"""
 
 
-# Rows are pulled one by one, so locking stops at the lane that fills the batch.
+# Rows are pulled one by one, so locking stops at the lane that brings enough.
 _LOCK = f"""
 SELECT ARRAY(
     SELECT lane FROM (
@@ -88,8 +91,9 @@ ORDER BY place, turn, sized.position
 
 
 async def lock_lanes(connection: Connection, limit: int) -> list[int]:
-    """Lock free lanes, the longest unserved first, until they hold `limit` messages."""
-    return list(dict.fromkeys(await connection.fetchval(_LOCK, Lock.LANE, limit)))
+    """Lock free lanes, the longest unserved first, until they hold enough or `limit` messages."""
+    wanted = min(limit, _ENOUGH_FOR_A_BATCH)
+    return list(dict.fromkeys(await connection.fetchval(_LOCK, Lock.LANE, wanted)))
 
 
 async def take(connection: Connection, lanes: Sequence[int], limit: int) -> list[Any]:

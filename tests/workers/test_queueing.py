@@ -5,6 +5,7 @@ import json
 import pytest
 
 from creditnotes.adapters.postgres import batches, dead_letters, lanes
+from creditnotes.adapters.postgres.database import transaction
 from creditnotes.adapters.postgres.routing import lane_of
 from creditnotes.workers.issue import issue_batch
 from tests.builders import goodwill, invoice, message, refund
@@ -81,6 +82,16 @@ async def test_a_busy_customer_does_not_fill_the_batch(driver):
 
     assert verdicts(await driver.results(last)) == ["done"]
     assert await driver.pool.fetchval("SELECT count(*) FROM pending") > 0
+
+
+async def test_a_queue_too_short_for_two_full_batches_is_still_shared(driver):
+    await driver.store(*(goodwill(customer=f"c{n}") for n in range(batches.BATCH_SIZE - 1)))
+
+    async with transaction(driver.pool) as first, transaction(driver.pool) as second:
+        held = [await batches.lock_lanes(x, batches.BATCH_SIZE) for x in (first, second)]
+
+    assert all(held)
+    assert set(held[0]).isdisjoint(held[1])
 
 
 @pytest.mark.parametrize(("action", "verdict"), [("replay", "done"), ("discard", "discarded")])
