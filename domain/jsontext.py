@@ -3,6 +3,7 @@
 import hashlib
 import json
 import re
+from collections.abc import Iterator, Sequence
 from decimal import Decimal, InvalidOperation
 from fractions import Fraction
 from typing import Any
@@ -28,6 +29,16 @@ _decoder = msgspec.json.Decoder(float_hook=Decimal)
 
 def dumps(value: object) -> str:
     return _encoder.encode(value).decode()
+
+
+def dumps_sharing(objects: Sequence[dict[str, Any]], field: str) -> Iterator[str]:
+    """As `dumps` for each, but a `field` that one shares with the one before is encoded once."""
+    shared, encoded = object(), msgspec.Raw()
+    for members in objects:
+        if members[field] is not shared:
+            shared = members[field]
+            encoded = msgspec.Raw(_encoder.encode(shared))
+        yield dumps(members | {field: encoded})
 
 
 def loads(text: str | bytes) -> Any:

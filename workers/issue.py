@@ -13,7 +13,7 @@ import structlog
 from ..adapters.postgres import batches, counters, dead_letters, lanes, outbox
 from ..adapters.postgres.database import Connection, Lock, is_passing, lock
 from ..adapters.postgres.loading import BATCH_BUDGET_BYTES, TooMuchToLoad, load_books
-from ..adapters.postgres.writing import write_books
+from ..adapters.postgres.writing import update_invoices, write_books
 from ..domain import jsontext
 from ..domain.deciding import Decision, decide_in_order
 from ..domain.needs import Needs
@@ -111,6 +111,7 @@ async def _issue(connection: Connection, policy: Policy, batch: _Batch) -> None:
     decisions = await _giving_way(decide_in_order(books, policy, messages, now, awaited))
     await lanes.move_on(connection, decisions, now, policy.wait_limit)
     decisions = [d for d in decisions if not isinstance(d.verdict, OtherCustomer)]
+    await update_invoices(connection, invoices_before, decisions)
     sequences = await counters.event_sequences(connection, sum(len(d.events) for d in decisions))
 
     # From here to the commit, other lanes wait for the counters.
@@ -145,10 +146,10 @@ def _events(
     for decision in decisions:
         arrival = decision.message.arrival
         views = event_views(decision, stamps, list(islice(unused, len(decision.events))))
-        for event, view in zip(decision.events, views, strict=True):
-            note_id = event.note.id if event.note else None
-            body = jsontext.dumps(view)
-            yield outbox.Event(arrival.position, arrival.customer_id, note_id, view, body)
+        bodies = jsontext.dumps_sharing(views, "data")
+        for event, view, body in zip(decision.events, views, bodies, strict=True):
+            about = arrival.customer_id, event.note.id if event.note else None, arrival.position
+            yield outbox.Event(view["sequence"], event.id, event.type, *about, body)
 
 
 def _result(decision: Decision, stamps: Stamps) -> outbox.Result:

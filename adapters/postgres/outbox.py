@@ -19,10 +19,12 @@ class Result(NamedTuple):
 
 
 class Event(NamedTuple):
-    position: int
+    sequence: int
+    id: str
+    type: str
     customer_id: str
     note_id: str | None
-    view: View
+    position: int
     body: str
 
 
@@ -75,19 +77,6 @@ async def repeat_results(connection: Connection, positions: list[int]) -> bool:
 async def record_events(connection: Connection, events: Sequence[Event], now: datetime) -> None:
     if not events:
         return
-    rows = [
-        (
-            view["sequence"],
-            view["id"],
-            view["type"],
-            customer_id,
-            note_id,
-            position,
-            body,
-            len(body),
-        )
-        for position, customer_id, note_id, view, body in events
-    ]
     await connection.execute(
         """
         WITH written AS (
@@ -99,7 +88,8 @@ async def record_events(connection: Connection, events: Sequence[Event], now: da
         INSERT INTO outbox (event_sequence, size)
         SELECT * FROM unnest($1::bigint[], $8::integer[]) ORDER BY 1
         """,
-        *zip(*rows, strict=True),
+        *zip(*events, strict=True),
+        [len(event.body) for event in events],
         now,
     )
 

@@ -73,6 +73,14 @@ _REFUNDS = Table("refunds", _fields(Refund))
 _APPLICATIONS = Table("applications", _fields(Application))
 
 
+async def update_invoices(
+    connection: Connection, invoices_before: Mapping[str, Invoice], decisions: Sequence[Decision]
+) -> None:
+    """Their running totals, which need no number or time. It must come before `write_books`."""
+    changed = {x.id: x for d in decisions for x in d.invoices if x.id in invoices_before}
+    await _INVOICE_STATE.update(connection, list(changed.values()))
+
+
 async def write_books(
     connection: Connection,
     invoices_before: Mapping[str, Invoice],
@@ -90,7 +98,6 @@ async def write_books(
 
     new_invoices = [invoice for invoice in invoices.values() if invoice.id not in invoices_before]
     await _INVOICES.insert(connection, new_invoices)
-    await _INVOICE_STATE.update(connection, [invoices[old.id] for old in old_invoices])
     await _index_subscriptions(connection, new_invoices)
 
     old_payments = {paid.id: paid for invoice in old_invoices for paid in invoice.payments}
