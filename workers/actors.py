@@ -39,6 +39,9 @@ _GRACE_SECONDS = 10
 _BATCHES_PER_WAKE = 4
 # Threads start only when needed. Look-ups of a dead host must not take them all.
 _MOST_THREADS = 512
+# How often idle threads look whether to stop. A service must idle cheaply, and a command end soon.
+_LOOK_MS = 250
+_BRIEF_LOOK_MS = 25
 
 
 class Actors(Middleware):
@@ -169,11 +172,16 @@ def build_broker(site: Site) -> WakeBroker:
 
 
 @contextmanager
-def running_worker(site: Site, chosen: Collection[str] = roles.ROLES) -> Iterator[None]:
+def running_worker(
+    site: Site, chosen: Collection[str] = roles.ROLES, *, brief: bool = False
+) -> Iterator[None]:
     """A worker on background threads. On leaving, it finishes or hands back what it holds."""
     broker = build_broker(site)
     threads = sum(roles.ACTORS_AT_ONCE[queue] for queue in broker.get_declared_queues())
-    worker = dramatiq.Worker(broker, queues=set(chosen), worker_threads=threads, worker_timeout=250)
+    look_ms = _BRIEF_LOOK_MS if brief else _LOOK_MS
+    worker = dramatiq.Worker(
+        broker, queues=set(chosen), worker_threads=threads, worker_timeout=look_ms
+    )
     worker.start()
     try:
         yield

@@ -28,7 +28,7 @@ from .webhooks import settle_webhooks
 
 _DUE_WITHIN = timedelta(seconds=10)
 _FIRST_POLL_SECONDS = 0.004
-_LONGEST_POLL_SECONDS = 0.25
+_LONGEST_POLL_SECONDS = 0.1
 _PROGRESS_SECONDS = 0.5
 _EVERY_STATUS = ("done", "waiting", "rejected")
 

@@ -13,7 +13,7 @@ from dramatiq.errors import ConnectionClosed
 from .streams import SOCKET_OPTIONS
 from .wakes import NAMESPACE, queue_key
 
-_IDLE_SECONDS = 0.25
+_LONGEST_IDLE_MS = 250
 
 
 class WakeBroker(RedisBroker):
@@ -50,6 +50,7 @@ class _BlockingConsumer(_RedisConsumer):
     def __init__(self, broker: WakeBroker, queue_name: str, prefetch: int, timeout: int) -> None:
         super().__init__(broker, queue_name, prefetch, timeout)  # type: ignore[no-untyped-call]
         self._freed = threading.Event()
+        self._idle_seconds = min(timeout, _LONGEST_IDLE_MS) / 1000
 
     def ack(self, message: MessageProxy) -> None:
         try:
@@ -67,12 +68,12 @@ class _BlockingConsumer(_RedisConsumer):
     def __next__(self) -> MessageProxy | None:
         self._freed.clear()
         if self.outstanding_message_count >= self.prefetch:
-            self._freed.wait(_IDLE_SECONDS)
+            self._freed.wait(self._idle_seconds)
             return None
         queue = queue_key(self.queue_name)
         try:
             # Moving the head onto itself waits for a message without taking it.
-            if not self.broker.client.blmove(queue, queue, _IDLE_SECONDS, "LEFT", "LEFT"):
+            if not self.broker.client.blmove(queue, queue, self._idle_seconds, "LEFT", "LEFT"):
                 return None
             fetched = self.broker.do_fetch(self.queue_name, 1)
         except redis.RedisError as error:

@@ -172,7 +172,7 @@ def _see_through(
         return await report(running)
 
     # The stream is left to long-running workers, whose settings decide what it may carry.
-    with running_worker(site, [role for role in ROLES if role != INTAKE]):
+    with running_worker(site, [role for role in ROLES if role != INTAKE], brief=True):
         return with_services(site, settled)
 
 

@@ -198,7 +198,7 @@ def _see_through(site: Site, positions: Sequence[int]) -> list[View]:
         return []
     if others_work := with_services(site, has_workers):
         return with_services(site, results)
-    with running_worker(site, [role for role in ROLES if role != INTAKE]):
+    with running_worker(site, [role for role in ROLES if role != INTAKE], brief=True):
         return with_services(site, results)
 
 

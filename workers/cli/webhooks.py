@@ -174,7 +174,7 @@ def _act(
         except sending.UnknownEndpoint as error:
             raise CannotRun(str(error)) from None
         if deliver:
-            with running_worker(site, [EVENTS, WEBHOOKS]):
+            with running_worker(site, [EVENTS, WEBHOOKS], brief=True):
                 with_services(site, sending.settle_webhooks)
     return result
 
