@@ -4,14 +4,13 @@ import secrets
 import time
 from dataclasses import dataclass, field
 from typing import Any
-from urllib.parse import quote_plus
 
 import httpx
 import jwt
-from authlib.oauth2.auth import ClientAuth  # type: ignore[import-untyped]
-from authlib.oauth2.rfc6749 import parameters  # type: ignore[import-untyped]
-from authlib.oauth2.rfc7636 import create_s256_code_challenge  # type: ignore[import-untyped]
-from authlib.oidc.core import CodeIDToken  # type: ignore[import-untyped]
+from authlib.oauth2.auth import ClientAuth
+from authlib.oauth2.rfc6749 import parameters
+from authlib.oauth2.rfc7636 import create_s256_code_challenge
+from authlib.oidc.core import CodeIDToken
 from joserfc.errors import JoseError
 
 from .identity import CLOCK_SKEW_SECONDS, InvalidToken, KeysUnavailable, TokenVerifier
@@ -88,10 +87,9 @@ class RelyingParty:
 
     async def _redeem(self, attempt: Attempt, code: str) -> dict[str, Any]:
         provider = await self._provider()
-        method, client = "none", [self.client_id, self.client_secret]
+        method = "none"
         if self.client_secret and _BASIC in provider.get(_METHODS, [_BASIC]):
-            # RFC 6749, 2.3.1 wants both escaped, which Authlib leaves to us.
-            method, client = _BASIC, [quote_plus(self.client_id), quote_plus(self.client_secret)]
+            method = _BASIC
         elif self.client_secret:
             method = "client_secret_post"
         body = parameters.prepare_token_request(
@@ -100,7 +98,7 @@ class RelyingParty:
             code=code,
             code_verifier=attempt.verifier,
         )
-        address, headers, body = ClientAuth(*client, method).prepare(
+        address, headers, body = ClientAuth(self.client_id, self.client_secret, method).prepare(
             "POST", provider["token_endpoint"], dict(_FORM), body
         )
         return await _json("POST", address, headers=headers, content=body)
