@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 from typing import TYPE_CHECKING
 
 import structlog
@@ -29,6 +30,8 @@ log = structlog.get_logger()
 _CHUNK_MESSAGES = 1000
 _CHUNK_BYTES = 4 * 1024 * 1024
 _STANDBY_SECONDS = 1
+# Shows the sweeper that the lock's holder is alive, and us that we still hold it.
+_SIGN_OF_LIFE = "SELECT 1"
 # After a small read, the next entries get a moment to gather. Under a steady trickle, a
 # transaction for every few of them would take a whole core from issuing. The moment is shorter
 # after a lone entry, so that the next lone one is not kept waiting.
@@ -80,14 +83,17 @@ async def read_stream(services: "Services") -> None:
         while True:
             if entries := await streams.read_oldest(services.redis):
                 messages = (Checked.of(incoming, sender) for incoming in entries.values())
+                entry_ids = iter(entries)
                 for chunk in in_chunks(messages):
                     await _take_in(services, connection, chunk, sender)
-                await streams.remove(services.redis, entries)
+                    # At once: a preview so slow that it cost us the lock must not be read again.
+                    await streams.remove(services.redis, islice(entry_ids, len(chunk)))
+                    if chunk[0].envelope.preview:
+                        await connection.execute(_SIGN_OF_LIFE)
                 if len(entries) < _FEW_ENTRIES:
                     await asyncio.sleep(min(_GATHER_SECONDS, _GATHER_SECONDS_EACH * len(entries)))
             else:
-                # Shows the sweeper that the lock's holder is alive, and us that we still hold it.
-                await connection.execute("SELECT 1")
+                await connection.execute(_SIGN_OF_LIFE)
 
 
 async def _take_in(
@@ -98,7 +104,6 @@ async def _take_in(
         await streams.publish(
             services.redis, [(streams.RESULTS, body)], services.settings.stream_length
         )
-        await connection.execute("SELECT 1")
         return
     # On the lock's own connection, so a reader that has lost the lock can store nothing.
     async with connection.transaction():

@@ -23,6 +23,7 @@ from ..domain.refusals import OtherCustomer
 from ..domain.replies import event_views, result_view
 from . import tracing
 from .logs import describe
+from .overruns import Stopwatch, TooSlow
 from .services import Services
 
 T = TypeVar("T")
@@ -38,6 +39,7 @@ class _Batch:
     rows: list[Any] = field(default_factory=list)
     results: list[outbox.Result] = field(default_factory=list)
     refunds_due: bool = False
+    stopwatch: Stopwatch = field(default_factory=Stopwatch)
 
 
 @dataclass(frozen=True)
@@ -51,9 +53,19 @@ class Issued:
 
 
 async def issue_batch(services: Services) -> Issued:
+    try:
+        return await _issue_next(services)
+    except TooSlow as error:
+        # On another connection, as a sweeper has ended the batch's.
+        async with services.batch_pool.acquire() as connection:
+            await _park(connection, error.row, error)
+        return Issued(more_messages=True, has_results=True)
+
+
+async def _issue_next(services: Services) -> Issued:
     started_ns = time.time_ns()
     async with services.batch_pool.acquire() as connection:
-        if not (batch := await _commit_next(connection, services.policy)):
+        if not (batch := await _commit_next(connection, services)):
             return Issued()
         _log_results(batch.results)
         tracing.decided(batch.rows, batch.results, started_ns)
@@ -66,7 +78,7 @@ async def issue_batch(services: Services) -> Issued:
         )
 
 
-async def _commit_next(connection: Connection, policy: Policy) -> _Batch | None:
+async def _commit_next(connection: Connection, services: Services) -> _Batch | None:
     """Halves a batch around a message that raises, and parks it. None if no lane was locked."""
     limit, races = batches.BATCH_SIZE, 0
     while True:
@@ -77,13 +89,14 @@ async def _commit_next(connection: Connection, policy: Policy) -> _Batch | None:
                     return None
                 batch.rows = await batches.take(connection, locked, limit)
                 if batch.rows:
-                    await _issue(connection, policy, batch)
+                    await _issue(connection, services.policy, batch)
             return batch
         except Exception as error:
             if isinstance(error, _RACES) and races < _RACE_RETRIES:
                 races += 1
                 log.info("batch lost a race; will try again", error=type(error).__name__)
             elif is_passing(error) or not batch.rows:
+                batch.stopwatch.check(batch.rows, services.settings.frozen_after_seconds)
                 raise
             elif len(batch.rows) > 1:
                 limit = len(batch.rows) // (4 if isinstance(error, TooMuchToLoad) else 2) or 1
@@ -108,7 +121,8 @@ async def _issue(connection: Connection, policy: Policy, batch: _Batch) -> None:
     invoices_before, notes_before = dict(books.invoices), dict(books.notes)
 
     now = batch.rows[0]["now"]
-    decisions = await _giving_way(decide_in_order(books, policy, messages, now, awaited))
+    deciding = decide_in_order(books, policy, messages, now, awaited)
+    decisions = await _giving_way(batch.stopwatch.timing(deciding))
     await lanes.move_on(connection, decisions, now, policy.wait_limit)
     decisions = [d for d in decisions if not isinstance(d.verdict, OtherCustomer)]
     await update_invoices(connection, invoices_before, decisions)

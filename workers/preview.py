@@ -1,6 +1,5 @@
 """Deciding a message against the books as they stand, and keeping nothing."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import structlog
@@ -43,8 +42,14 @@ async def _preview(services: "Services", message: Checked, sender: Sender) -> Vi
     data, policy = message.envelope.data, services.policy
     route = keys.route(data) if data else UNKNOWN_CUSTOMER
     customer_id = route if isinstance(route, str) else UNKNOWN_CUSTOMER
-    async with snapshot(services.pool) as connection:
-        now = await clock(connection)
+    while True:
+        needs = Needs()
+        if data:
+            needs.add(data, customer_id, policy)
+        # Ended before deciding, which may take long enough for the session to count as frozen.
+        async with snapshot(services.pool) as connection:
+            now = await clock(connection)
+            books = await load_books(connection, needs)
         arrival = Arrival(
             _AFTER_EVERY_MESSAGE,
             str(message.key),
@@ -53,16 +58,9 @@ async def _preview(services: "Services", message: Checked, sender: Sender) -> Vi
             sender.may_operate,
             sender.credit_limits,
         )
-        while True:
-            needs = Needs()
-            if data:
-                needs.add(data, arrival.customer_id, policy)
-            books = await load_books(connection, needs)
-            decision = decide(
-                books, policy, Message(arrival, message.envelope, message.origin), now
-            )
-            if not isinstance(decision.verdict, OtherCustomer):
-                return preview_view(decision, Stamps(now)) | {"effect": effect_of(decision.notes)}
-            if arrival.customer_id:
-                raise decision.verdict
-            arrival = replace(arrival, customer_id=decision.verdict.customer_id)
+        decision = decide(books, policy, Message(arrival, message.envelope, message.origin), now)
+        if not isinstance(decision.verdict, OtherCustomer):
+            return preview_view(decision, Stamps(now)) | {"effect": effect_of(decision.notes)}
+        if customer_id:
+            raise decision.verdict
+        customer_id = decision.verdict.customer_id
