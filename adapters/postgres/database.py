@@ -36,10 +36,11 @@ class Lock(IntEnum):
 
 # For statements that take the head of a queue. Where it was last seen empty, the planner would
 # sort all of it for each row taken. And planning them anew for each batch gains nothing.
-_FOR_BATCHES = {"enable_bitmapscan": "off", "plan_cache_mode": "force_generic_plan"}
+# They are not start-up parameters, since a pooler refuses those that it has not been told of.
+_FOR_BATCHES = "SET enable_bitmapscan = off; SET plan_cache_mode = force_generic_plan"
 
 
-def _options(*, long_running: bool = False, for_batches: bool = False) -> dict[str, Any]:
+def _options(*, long_running: bool = False) -> dict[str, Any]:
     settings = {
         "search_path": SCHEMA,
         "application_name": APPLICATION_NAME + " (long-running)" * long_running,
@@ -50,15 +51,26 @@ def _options(*, long_running: bool = False, for_batches: bool = False) -> dict[s
         "enable_seqscan": "off",
     }
     return {
-        "server_settings": settings | _FOR_BATCHES if for_batches else settings,
+        "server_settings": settings,
         "timeout": 10,
         "command_timeout": None if long_running else 60,
     }
 
 
 async def open_pool(url: str, size: int, *, for_batches: bool = False) -> Pool:
-    options = _options(for_batches=for_batches)
+    options = _options()
+    if for_batches:
+        options |= {"init": _plan_for_batches, "reset": _release_locks}
     return await asyncpg.create_pool(url, min_size=0, max_size=size, **options)
+
+
+async def _plan_for_batches(connection: Connection) -> None:
+    await connection.execute(_FOR_BATCHES)
+
+
+async def _release_locks(connection: Connection) -> None:
+    """In place of asyncpg's reset, which would also undo our settings. It still rolls back."""
+    await connection.execute("SELECT pg_advisory_unlock_all()")
 
 
 @asynccontextmanager
@@ -66,9 +78,10 @@ async def own_connection(
     url: str, *, long_running: bool = False, for_batches: bool = False
 ) -> AsyncIterator[Connection]:
     """A connection outside any pool. A long-running one has no time limit and is never swept."""
-    options = _options(long_running=long_running, for_batches=for_batches)
-    connection = await asyncpg.connect(url, **options)
+    connection = await asyncpg.connect(url, **_options(long_running=long_running))
     try:
+        if for_batches:
+            await _plan_for_batches(connection)
         yield connection
     finally:
         try:

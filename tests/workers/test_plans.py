@@ -8,7 +8,7 @@ import re
 from contextlib import AsyncExitStack
 
 from creditnotes.adapters.postgres import lanes, refund_calls
-from creditnotes.adapters.postgres.database import own_connection
+from creditnotes.adapters.postgres.database import Lock, own_connection, try_session_lock
 from creditnotes.workers.refunds import RefundSender
 from creditnotes.workers.sweeper import sweep
 from creditnotes.workers.webhooks import WebhookSender
@@ -125,3 +125,18 @@ async def test_no_plan_scans_a_table(driver_with, site):
         found = await scans_among(of_batches, site.database_url, for_batches=True)
         found += await scans_among(others, site.database_url, for_batches=False)
         assert not found, f"with statistics of {seen}:\n" + "\n".join(found)
+
+
+async def test_a_batch_connection_keeps_its_settings_but_no_lock_or_transaction(driver):
+    async with driver.services.batch_pool.acquire() as connection:
+        first = connection.get_server_pid()
+        assert await try_session_lock(connection, Lock.PUBLISHER)
+        await connection.execute("BEGIN")
+
+    async with driver.services.batch_pool.acquire() as connection:
+        assert connection.get_server_pid() == first
+        assert not connection.is_in_transaction()
+        assert await try_session_lock(driver.pool, Lock.PUBLISHER)
+        # Set by the session: a pooler would refuse it as a start-up parameter.
+        query = "SELECT setting, source FROM pg_settings WHERE name = 'plan_cache_mode'"
+        assert tuple(await connection.fetchrow(query)) == ("force_generic_plan", "session")
