@@ -39,7 +39,6 @@ class _Batch:
     rows: list[Any] = field(default_factory=list)
     results: list[outbox.Result] = field(default_factory=list)
     refunds_due: bool = False
-    stopwatch: Stopwatch = field(default_factory=Stopwatch)
 
 
 @dataclass(frozen=True)
@@ -82,21 +81,21 @@ async def _commit_next(connection: Connection, services: Services) -> _Batch | N
     """Halves a batch around a message that raises, and parks it. None if no lane was locked."""
     limit, races = batches.BATCH_SIZE, 0
     while True:
-        batch = _Batch()
+        batch, stopwatch = _Batch(), Stopwatch(services.settings.frozen_after_seconds)
         try:
             async with connection.transaction():
                 if not (locked := await batches.lock_lanes(connection, limit)):
                     return None
                 batch.rows = await batches.take(connection, locked, limit)
                 if batch.rows:
-                    await _issue(connection, services.policy, batch)
+                    await _issue(connection, services.policy, batch, stopwatch)
             return batch
         except Exception as error:
             if isinstance(error, _RACES) and races < _RACE_RETRIES:
                 races += 1
                 log.info("batch lost a race; will try again", error=type(error).__name__)
             elif is_passing(error) or not batch.rows:
-                batch.stopwatch.check(batch.rows, services.settings.frozen_after_seconds)
+                stopwatch.check(batch.rows)
                 raise
             elif len(batch.rows) > 1:
                 limit = len(batch.rows) // (4 if isinstance(error, TooMuchToLoad) else 2) or 1
@@ -105,7 +104,9 @@ async def _commit_next(connection: Connection, services: Services) -> _Batch | N
                 return _Batch(batch.rows)
 
 
-async def _issue(connection: Connection, policy: Policy, batch: _Batch) -> None:
+async def _issue(
+    connection: Connection, policy: Policy, batch: _Batch, stopwatch: Stopwatch
+) -> None:
     messages = await _giving_way(map(lanes.message_of, batch.rows))
     needs = Needs()
     for message in messages:
@@ -122,7 +123,7 @@ async def _issue(connection: Connection, policy: Policy, batch: _Batch) -> None:
 
     now = batch.rows[0]["now"]
     deciding = decide_in_order(books, policy, messages, now, awaited)
-    decisions = await _giving_way(batch.stopwatch.timing(deciding))
+    decisions = await _giving_way(stopwatch.in_time(deciding))
     await lanes.move_on(connection, decisions, now, policy.wait_limit)
     decisions = [d for d in decisions if not isinstance(d.verdict, OtherCustomer)]
     await update_invoices(connection, invoices_before, decisions)

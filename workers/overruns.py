@@ -10,6 +10,7 @@ from typing import Any
 
 from ..domain.deciding import Decision
 
+_BUDGET_SECONDS = 1
 # A busy or throttled machine gives the worker only a part of each second.
 _LEAST_SHARE_OF_PROCESSOR = 0.25
 
@@ -24,23 +25,27 @@ class TooSlow(Exception):
 
 
 class Stopwatch:
-    """Times one batch's decisions."""
+    """Times one batch's decisions, against the silence after which its session is ended."""
 
-    def __init__(self) -> None:
-        self._seconds = 0.0
-        self._slowest = (0.0, 0)
+    def __init__(self, limit_seconds: float) -> None:
+        self._limit = limit_seconds
+        self._overrun: tuple[int, float] | None = None
 
-    def timing(self, decisions: Iterable[Decision]) -> Iterator[Decision]:
+    def in_time(self, decisions: Iterable[Decision]) -> Iterator[Decision]:
+        """Stops early, so that many slow messages cannot add up to the limit."""
+        budget = min(_BUDGET_SECONDS, self._limit / 4)
         started, before = time.monotonic(), time.thread_time()
         for decision in decisions:
-            cost = time.thread_time() - before
-            self._slowest = max(self._slowest, (cost, decision.message.arrival.position))
-            self._seconds = time.monotonic() - started
+            seconds, computed = time.monotonic() - started, time.thread_time() - before
+            if seconds >= self._limit and computed >= self._limit * _LEAST_SHARE_OF_PROCESSOR:
+                self._overrun = decision.message.arrival.position, seconds
             yield decision
+            if seconds >= budget:
+                return
             before = time.thread_time()
 
-    def check(self, rows: Iterable[Any], limit_seconds: float) -> None:
+    def check(self, rows: Iterable[Any]) -> None:
         """Once the batch's session is lost: raise `TooSlow` if one of its rows is to blame."""
-        cost, position = self._slowest
-        if self._seconds >= limit_seconds and cost >= limit_seconds * _LEAST_SHARE_OF_PROCESSOR:
-            raise TooSlow(next(x for x in rows if x["position"] == position), self._seconds)
+        if self._overrun:
+            position, seconds = self._overrun
+            raise TooSlow(next(row for row in rows if row["position"] == position), seconds)

@@ -24,7 +24,7 @@ async def park(connection: Connection, row: Any, error: str) -> bool:
     if not parked:
         return False
     detail = (
-        "this message raised an error. It holds its customer's later messages until"
+        "this message could not be decided. It holds its customer's other messages until"
         f" `creditnotes dead-letters replay {row['position']}` or `discard {row['position']}`"
     )
     wait = MustWait("dead_letter", detail, "", expires=False)

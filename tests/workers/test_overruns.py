@@ -56,6 +56,22 @@ async def test_it_is_parked_and_frees_its_lane(driver_with, stalls):
     assert await driver.column("SELECT position FROM notes ORDER BY number") == [4, 1, 2, 3]
 
 
+async def test_slow_messages_do_not_add_up_to_the_limit(driver_with, monkeypatch):
+    driver, create = await driver_with(frozen_after_seconds=1), deciding._HANDLERS[CreateNote]
+
+    def create_slowly(work, data):
+        time.sleep(0.3)
+        create(work, data)
+
+    monkeypatch.setitem(deciding._HANDLERS, CreateNote, create_slowly)
+    positions = await driver.store(*(goodwill() for _ in range(4)))
+
+    assert (await issue_batch(driver.services)).more_messages
+    assert await driver.column("SELECT position FROM notes") == positions[:1]
+    await driver.drain()
+    assert await driver.column("SELECT position FROM notes ORDER BY number") == positions
+
+
 async def test_a_worker_that_really_froze_blames_no_message(driver_with, stalls):
     driver = await driver_with(frozen_after_seconds=1)
     positions = await driver.store(goodwill(memo="freezes"))
