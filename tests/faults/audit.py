@@ -4,12 +4,21 @@ import asyncio
 import hashlib
 import json
 from collections import Counter, defaultdict
+from datetime import timedelta
 from itertools import pairwise
 
 from tests.domain.model import Model
 
-_AMOUNTS = ("total", "subtotal", "refund", "credit_balance", "applied_to_invoice")
+_AMOUNTS = ("total", "subtotal", "refund", "credit_balance", "applied_to_invoice", "applied")
 _NEVER_LOGGED = ("unexpected error", "message parked", "UniqueViolationError")
+
+
+class _Replay(Model):
+    """Its clock moves, since the oldest note's credit is spent first."""
+
+    def _commit(self, decisions):
+        super()._commit(decisions)
+        self.now += timedelta(milliseconds=1)
 
 
 async def audit(world, producer):
@@ -68,21 +77,17 @@ async def order(world, producer):
 async def verdicts(world, producer):
     """Each customer's messages are decided again, one by one in memory, where nothing fails."""
     positions = await _positions(world)
-    notes, credit_left = defaultdict(list), Counter()
-    for position, customer, remaining, *amounts in await world.query(
-        f"SELECT position, customer_id, remaining, {', '.join(_AMOUNTS)} FROM notes"
+    notes = defaultdict(list)
+    for position, *amounts in await world.query(
+        f"SELECT position, {', '.join(_AMOUNTS)} FROM notes"
     ):
         notes[position].append(amounts)
-        credit_left[customer] += remaining
-    for customer, messages in _by_customer(producer, sorted(positions, key=positions.get)):
-        model, expected_notes = Model(), defaultdict(list)
+    for messages in _by_customer(producer, sorted(positions, key=positions.get)):
+        model, expected_notes = _Replay(), defaultdict(list)
         for message in messages:
             model.send(message)
         for note in model.books.notes.values():
             expected_notes[note.position].append([getattr(note, name) for name in _AMOUNTS])
-        # Only in total: the oldest note is spent first, and notes of one batch are equally old.
-        if credit_left[customer] != (left := sum(x.remaining for x in model.books.notes.values())):
-            yield f"{customer} has {credit_left[customer]} of credit left, and not {left}"
         for place, message in enumerate(messages, 1):
             name, result = message["id"], model.result(message)
             expected = result["status"], result["code"], sorted(expected_notes[place])
@@ -98,7 +103,7 @@ def _by_customer(producer, names):
     for message in map(producer.sent.get, names):
         data = message["data"]
         messages[owners[data.get("id") or data["invoice_id"]]].append(message)
-    return messages.items()
+    return messages.values()
 
 
 async def _positions(world):

@@ -23,7 +23,8 @@ async def test_a_broken_provider_key_is_caught():
 async def test_a_broken_customer_lock_is_caught():
     outcome = await run_storm(1, 400, ["cut_commits"], sabotage="customer-lock", patience=20)
 
-    assert {"results", "workers"} & outcome.findings.keys()
+    found = [*outcome.findings.get("results", ()), *outcome.findings.get("workers", ())]
+    assert any("was decided" in x or "UniqueViolationError" in x for x in found)
 
 
 async def test_a_customer_spread_over_lanes_is_caught():
