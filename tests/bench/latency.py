@@ -1,4 +1,4 @@
-"""From XADD to the note's result on its stream: `python -m tests.bench.latency`."""
+"""From when a message is due until its result is out: `python -m tests.bench.latency`."""
 
 import argparse
 import asyncio
@@ -8,21 +8,22 @@ import time
 
 from creditnotes.adapters.redis.streams import INCOMING
 from tests.bench.rig import WORKERS, chunks, credit, hardware, invoices, open_rig, percentile
+from tests.harness import write_lines
 
 _TICK_SECONDS = 0.005
 
 
 async def send_steadily(rig, messages, per_second):
-    """On schedule whatever the workers do, so that a stall shows in every message behind it."""
-    bodies, entries, started = [json.dumps(x) for x in messages], [], time.perf_counter()
-    while len(entries) < len(bodies):
-        due = int((time.perf_counter() - started) * per_second) + 1
+    """Returns when each was due, so that any stall shows in every message behind it."""
+    bodies, sent, started = [json.dumps(x) for x in messages], 0, time.time()
+    while sent < len(bodies):
+        due = int((time.time() - started) * per_second) + 1
         with rig.redis.pipeline(transaction=False) as pipeline:
-            for body in bodies[len(entries) : due]:
+            for body in bodies[sent:due]:
                 pipeline.xadd(INCOMING, {"message": body})
-            entries += pipeline.execute()
+            sent += len(pipeline.execute())
         await asyncio.sleep(_TICK_SECONDS)
-    return dict(zip((x["id"] for x in messages), entries, strict=True))
+    return {x["id"]: int((started + n / per_second) * 1000) for n, x in enumerate(messages)}
 
 
 def show(title, delays):
@@ -58,6 +59,11 @@ async def others_while(rig, sending, billed):
     return await delays(rig, sent)
 
 
+async def publish(rig, file):
+    done = await asyncio.to_thread(rig.processes.run, "publish", file)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
 async def main(count, rounds):
     async with open_rig() as rig:
         print(f"{await hardware(rig)}; {WORKERS} worker processes")
@@ -73,6 +79,10 @@ async def main(count, rounds):
         flood = send_steadily(rig, [credit(x) for x in busy], full * 2)
         title = f"others, while one customer sends {full * 2:,.0f} a second"
         show(title, await others_while(rig, flood, many))
+
+        file = write_lines(rig.folder / "credits.jsonl", *map(credit, busy))
+        title = f"others, while `publish` stores one customer's {count:,}"
+        show(title, await others_while(rig, publish(rig, file), many))
 
         rig.stage(credit(x) for x in busy)
         rig.release()

@@ -71,14 +71,14 @@ class Rig:
         return await self.database.fetchval(f"SELECT count(*) FROM {table}")
 
     def delays_ms(self, sent):
-        """From each message's entry id to its result's. Both hold Redis's own time."""
-        answered, first = {}, min(entry_ms(entry) for entry in sent.values())
+        """From the time given for each message to that in its result's entry id."""
+        answered, first = {}, min(sent.values())
         for entry, fields in self.redis.xrange(RESULTS, min=first):
             result = json.loads(fields[b"message"])
             if result["id"] in sent:
                 assert result["credit_note_id"], result
                 answered.setdefault(result["id"], entry_ms(entry))
-        return sorted(answered[name] - entry_ms(entry) for name, entry in sent.items())
+        return sorted(answered[name] - due for name, due in sent.items())
 
     def stop_workers(self):
         for process in self.processes.started:

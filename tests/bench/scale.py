@@ -6,6 +6,7 @@ Every stored note is issued by the product, so every table and index has its tru
 import argparse
 import asyncio
 import statistics
+from random import Random
 
 from tests.bench.rig import WORKERS, credit, every_trigger, hardware, invoices, open_rig
 
@@ -19,18 +20,25 @@ FROM pg_stat_user_tables AS tables
 
 
 async def grow_to(rig, target):
+    """Returns as much of each new invoice as `credit` needs."""
+    stored = []
     while (missing := target - await rig.count("notes")) >= _NOTES_PER_INVOICE:
         billed = invoices(min(missing // _NOTES_PER_INVOICE, 5000), 5000)
         credits = [credit(x, "-1.11") for _ in range(_NOTES_PER_INVOICE) for x in billed]
         await rig.send(billed + credits)
+        stored += ({"data": {"id": x["data"]["id"]}} for x in billed)
+    return stored
 
 
-async def median_rate(rig):
-    rates = []
+async def median_rates(rig, stored):
+    """Crediting new invoices, and ones picked from all the books, whose rows are not cached."""
+    new, old, random = [], [], Random(1)
     for _ in range(3):
         await rig.send(billed := invoices(_SAMPLE, _SAMPLE))
-        rates.append(await rig.notes_per_second([credit(x) for x in billed]))
-    return statistics.median(rates)
+        new.append(await rig.notes_per_second([credit(x) for x in billed]))
+        picked = random.sample(stored, min(_SAMPLE, len(stored)))
+        old.append(await rig.notes_per_second([credit(x, "-1.11") for x in picked]))
+    return statistics.median(new), statistics.median(old)
 
 
 async def rows_read(rig):
@@ -52,16 +60,18 @@ async def rows_read_by_every_trigger(rig, count):
 async def main(largest):
     async with open_rig() as rig:
         print(f"{await hardware(rig)}; {WORKERS} worker processes", flush=True)
-        rates, reads = [], []
+        rates, reads, stored = [], [], []
         for size in (largest // 10, largest):
             await rig.processes.workers(WORKERS)
-            await grow_to(rig, size)
-            rates.append(await median_rate(rig))
-            print(f"{size:,} notes stored: {rates[-1]:,.0f} a second", flush=True)
+            stored += await grow_to(rig, size)
+            new, old = await median_rates(rig, stored)
+            rates.append((new, old))
+            print(f"{size:,} notes stored: {new:,.0f} a second on new invoices, {old:,.0f} on old")
             rig.stop_workers()
             reads.append(await rows_read_by_every_trigger(rig, 500))
         size = await rig.database.fetchval("SELECT pg_database_size(current_database())")
-        print(f"ratio {rates[1] / rates[0]:.0%}; {size // await rig.count('notes'):,} bytes a note")
+        new, old = (large / small for small, large in zip(*rates, strict=True))
+        print(f"ratios {new:.0%} and {old:.0%}; {size // await rig.count('notes'):,} bytes a note")
         print("rows read for 500 invoices and 500 triggers of every kind, at each size:")
         for name in sorted(reads[1], key=reads[1].get, reverse=True)[:10]:
             print(f"  {name:24}{reads[0][name]:10,}{reads[1][name]:10,}")
