@@ -110,7 +110,8 @@ async def lease_due(connection: Connection, limit: int, account: str | None = No
 
 
 async def any_due(connection: Connection) -> bool:
-    query = "SELECT due_at <= now() FROM refund_calls ORDER BY due_at LIMIT 1"
+    # With `lease`, which no index holds, a scan of the accounts' index cannot answer this.
+    query = "SELECT due_at <= now(), lease FROM refund_calls ORDER BY due_at LIMIT 1"
     return bool(await connection.fetchval(query))
 
 

@@ -7,6 +7,8 @@ import json
 import re
 from contextlib import AsyncExitStack
 
+import pytest
+
 from creditnotes.adapters.postgres import lanes, refund_calls
 from creditnotes.adapters.postgres.database import Lock, own_connection, try_session_lock
 from creditnotes.workers.refunds import RefundSender
@@ -41,6 +43,9 @@ INDEXES = """
 SELECT indexrelid::regclass::text, indrelid::regclass::text, pg_get_indexdef(indexrelid, 1, true)
 FROM pg_index
 """
+# Leasing refunds of any account, as the driver does.
+ONLY_IN_TESTS = "$3::text IS NULL"
+SET_VALID = "UPDATE pg_index SET indisvalid = $2 WHERE indexrelid = $1::text::regclass"
 PREPARED = """
 SELECT statement, cardinality(parameter_types) FROM pg_prepared_statements
 WHERE statement !~ 'pg_catalog|pg_stat_activity|^SHOW'
@@ -112,19 +117,48 @@ async def scans_among(statements, url, *, for_batches):
         ]
 
 
-async def test_no_plan_scans_a_table(driver_with, site):
+@pytest.fixture
+async def worked(driver_with):
+    """A driver, the statements of its batches, and its other ones."""
     with Receiver() as receiver:
         driver = await driver_with(**receiver.settings)
         await work_through_everything(driver, receiver)
     of_batches = await statements_of(driver.services.batch_pool)
     others = await statements_of(driver.pool)
     assert all(any(name in text for text, _ in of_batches | others) for name in QUEUES)
+    return driver, of_batches, others
 
+
+async def test_no_plan_scans_a_table(worked, site):
+    driver, of_batches, others = worked
     for seen, change in STATISTICS.items():
         await driver.pool.execute(change)
         found = await scans_among(of_batches, site.database_url, for_batches=True)
         found += await scans_among(others, site.database_url, for_batches=False)
         assert not found, f"with statistics of {seen}:\n" + "\n".join(found)
+
+
+async def test_no_second_best_plan_scans_an_index_of_a_queue(worked, site):
+    """In a queue that was seen empty, the lowest index looks cheapest, even to scan whole.
+
+    Heights follow past backlogs, so each index is hidden in turn to see what else could serve.
+    """
+    driver, of_batches, others = worked
+    # Deliveries are kept once they are made, so their table is not seen empty.
+    emptied = QUEUES - {"webhook_deliveries"}
+    of_queues = {x[0]: x[1] for x in await driver.pool.fetch(INDEXES) if x[1] in emptied}
+    found = set()
+    for hidden, table in of_queues.items():
+        await driver.pool.execute(SET_VALID, hidden, False)
+        for statements, for_batches in ((of_batches, True), (others, False)):
+            # ON CONFLICT cannot be planned without its index.
+            chosen = {x for x in statements if table in x[0] and "ON CONFLICT" not in x[0]}
+            chosen = {x for x in chosen if ONLY_IN_TESTS not in x[0]}
+            found.update(await scans_among(chosen, site.database_url, for_batches=for_batches))
+        await driver.pool.execute(SET_VALID, hidden, True)
+
+    scanned = sorted(x for x in found if x.split()[0] in of_queues)
+    assert not scanned, "\n".join(scanned)
 
 
 async def test_a_batch_connection_keeps_its_settings_but_no_lock_or_transaction(driver):

@@ -21,10 +21,15 @@ DO $$ BEGIN
 END $$;
 
 DROP INDEX claims_key, pending_waiting, pending_wait_key, pending_look_at;
-CREATE INDEX claims_key ON claims (key, position) WHERE key IS NOT NULL;
+CREATE UNIQUE INDEX claims_key ON claims (key, position) WHERE key IS NOT NULL;
 CREATE INDEX pending_waiting ON pending (customer_id)
     WHERE state = 'waiting' AND customer_id IS NOT NULL;
 CREATE INDEX pending_wait_key ON pending (wait_key)
     WHERE state = 'waiting' AND wait_key IS NOT NULL;
 CREATE INDEX pending_look_at ON pending (look_at)
     WHERE state = 'waiting' AND look_at IS NOT NULL;
+
+-- A primary key can have no predicate, and this one was scanned whole for each key looked up.
+-- Without one, logical replication needs the whole row.
+ALTER TABLE claims DROP CONSTRAINT IF EXISTS claims_pkey, REPLICA IDENTITY FULL;
+CREATE INDEX IF NOT EXISTS claims_position ON claims (position) WHERE position IS NOT NULL;
