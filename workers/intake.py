@@ -35,8 +35,8 @@ _SIGN_OF_LIFE = "SELECT 1"
 # After a small read, the next entries get a moment to gather. Under a steady trickle, a
 # transaction for every few of them would take a whole core from issuing. The moment is shorter
 # after a lone entry, so that the next lone one is not kept waiting.
-_FEW_ENTRIES = 100
-_GATHER_SECONDS = 0.03
+_FEW_ENTRIES = 500
+_GATHER_SECONDS = 0.05
 _GATHER_SECONDS_EACH = 0.01
 
 

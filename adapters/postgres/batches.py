@@ -8,7 +8,7 @@ from .database import Connection, Lock
 BATCH_SIZE = 256
 # A batch that took every lane with work would run alone, and leave a core idle while a queue
 # builds. Much below this, a batch's fixed cost outweighs the gain.
-_ENOUGH_FOR_A_BATCH = 96
+_ENOUGH_FOR_A_BATCH = 128
 _BATCH_BYTES = 2 * 1024 * 1024
 _FAIR_SHARE = 8
 
