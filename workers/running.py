@@ -48,6 +48,8 @@ class Run:
 
     services: Services
     on_progress: Callable[[int, int], None] | None = None
+    # Told how many new messages have been stored so far.
+    on_stored: Callable[[int], None] = lambda _: None
     # For each message: its position in the inbox, or the result of one that was not stored.
     sent: list[int | View] = field(default_factory=list)
     stored: int = 0
@@ -95,6 +97,7 @@ class Run:
             self.repeats += len(positions) - new
             self._first = min(self._first or positions[0], *positions)
             self._last = max(self._last, *positions)
+            self.on_stored(self.stored)
         await (self.settle() if step else self._show_progress())
 
     async def settle(self) -> None:

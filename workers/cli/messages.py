@@ -1,7 +1,7 @@
 """`run`, `publish` and `preview`: the commands that read messages from files."""
 
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Annotated, TypeVar
 
@@ -19,6 +19,7 @@ from ..preview import preview as preview_message
 from ..rehearsal import rehearse
 from ..roles import INTAKE, ROLES
 from ..running import Run, command_line_sender
+from ..second_worker import SecondWorker
 from ..servers import Site
 from ..services import Services
 from ..settings import CannotRun
@@ -166,13 +167,16 @@ def _see_through(
 ) -> T:
     async def settled(services: Services) -> T:
         with tables.progress(shown=shown) as on_progress:
-            running = Run(services, on_progress, batch=batch)
+            running = Run(services, on_progress, second.start_if_worthwhile, batch=batch)
             await running.send(inputs, step=step)
             await running.finish()
         return await report(running)
 
     # The stream is left to long-running workers, whose settings decide what it may carry.
-    with running_worker(site, [role for role in ROLES if role != INTAKE], brief=True):
+    with (
+        running_worker(site, [role for role in ROLES if role != INTAKE], brief=True),
+        closing(SecondWorker(site)) as second,
+    ):
         return with_services(site, settled)
 
 

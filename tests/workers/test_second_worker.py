@@ -1,0 +1,65 @@
+"""The second process of a long `run`."""
+
+import asyncio
+import os
+import signal
+from contextlib import closing
+from dataclasses import replace
+
+import pytest
+
+from creditnotes.adapters.postgres.database import own_connection
+from creditnotes.workers.second_worker import WORTH_STARTING_AT, SecondWorker, usable_cores
+from creditnotes.workers.settings import Settings
+from tests.builders import goodwill
+from tests.harness import COMMAND, eventually, write_lines
+
+pytestmark = pytest.mark.skipif(usable_cores() < 2, reason="it is not started on one core")
+
+SECOND = "SELECT pid FROM workers WHERE roles = '{issue}'"
+COUNT = WORTH_STARTING_AT + 100
+
+
+@pytest.fixture
+async def database(site):
+    async with own_connection(site.database_url, long_running=True) as connection:
+        yield connection
+
+
+def start_long_run(processes):
+    credits = (goodwill(customer=f"cus{n}") for n in range(COUNT))
+    file = write_lines(processes.folder / "credits.jsonl", *credits)
+    # The second process must not import from the folder in which the command runs.
+    (processes.folder / "pickle.py").write_text("raise SystemExit('imported')")
+    return processes.start("run", str(file), command=[COMMAND[0], "-P", *COMMAND[1:]])
+
+
+async def test_it_decides_by_the_settings_of_the_command(site, driver, database):
+    settings = Settings(entities={"default": {"number_format": "X{number:03}"}})
+    await driver.store(goodwill())
+    with closing(SecondWorker(replace(site, settings=settings))) as second:
+        second.start_if_worthwhile(WORTH_STARTING_AT)
+        second.start_if_worthwhile(WORTH_STARTING_AT * 2)
+        number = await eventually(lambda: database.fetchval("SELECT number FROM notes"))
+        await eventually(lambda: database.fetchval(SECOND))
+        assert (number, len(await database.fetch(SECOND))) == ("X001", 1)
+    assert await database.fetch(SECOND) == []
+
+
+async def test_the_run_finishes_when_it_is_killed(site, processes, database):
+    async with own_connection(site.database_url, long_running=True) as holder, holder.transaction():
+        await holder.execute("LOCK counters")
+        command = start_long_run(processes)
+        os.kill(await eventually(lambda: database.fetchval(SECOND)), signal.SIGKILL)
+    assert await asyncio.to_thread(command.wait, 120) == 0
+    numbers = [row["number"] for row in await database.fetch("SELECT number FROM notes")]
+    assert sorted(int(number[-6:]) for number in numbers) == list(range(1, COUNT + 1))
+
+
+async def test_it_ends_when_the_command_is_killed(site, processes, database):
+    async with own_connection(site.database_url, long_running=True) as holder, holder.transaction():
+        await holder.execute("LOCK counters")
+        command = start_long_run(processes)
+        await eventually(lambda: database.fetchval(SECOND))
+        command.kill()
+    await eventually(lambda: database.fetchval(f"SELECT NOT EXISTS ({SECOND})"))
