@@ -1,12 +1,13 @@
 """A second process that issues notes during a long `run`, as one Python process uses one core.
 
-It ends when its standard input closes, so it cannot outlive the command, even a killed one.
+It ends when its standard input closes, so it follows the command even when that is killed.
 """
 
 import os
 import pickle
 import subprocess
 import sys
+from contextlib import suppress
 from dataclasses import replace
 
 import structlog
@@ -55,8 +56,10 @@ class SecondWorker:
     def close(self) -> None:
         if self._process:
             try:
-                self._process.communicate(timeout=_STOP_SECONDS)
-            except subprocess.TimeoutExpired:
+                with suppress(subprocess.TimeoutExpired):
+                    self._process.communicate(timeout=_STOP_SECONDS)
+            finally:
+                # Also on a second Ctrl-C, before embedded servers are taken from under it.
                 self._process.kill()
                 self._process.wait()
 

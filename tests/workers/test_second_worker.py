@@ -3,6 +3,7 @@
 import asyncio
 import os
 import signal
+import subprocess
 from contextlib import closing
 from dataclasses import replace
 
@@ -63,3 +64,19 @@ async def test_it_ends_when_the_command_is_killed(site, processes, database):
         await eventually(lambda: database.fetchval(SECOND))
         command.kill()
     await eventually(lambda: database.fetchval(f"SELECT NOT EXISTS ({SECOND})"))
+
+
+async def test_it_is_killed_when_waiting_for_it_is_interrupted(site, database, monkeypatch):
+    def interrupted(*_, **__):
+        raise KeyboardInterrupt
+
+    second = SecondWorker(site)
+    second.start_if_worthwhile(WORTH_STARTING_AT)
+    pid = await eventually(lambda: database.fetchval(SECOND))
+    with monkeypatch.context() as patch:
+        patch.setattr(subprocess.Popen, "communicate", interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            second.close()
+    with pytest.raises(ProcessLookupError):
+        os.kill(pid, 0)
+    second.close()
