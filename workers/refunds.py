@@ -7,6 +7,7 @@ from collections import defaultdict
 import structlog
 
 from ..adapters.postgres import provider_accounts, refund_calls
+from ..adapters.postgres.database import is_passing
 from ..adapters.postgres.refund_calls import Call
 from .logs import describe
 from .refund_call import send_refund
@@ -89,11 +90,13 @@ class RefundSender:
     async def _run(self, call: Call) -> None:
         try:
             await send_refund(self._services, call)
-        except Exception:
+        except Exception as error:
             # The lease runs out, and the call is taken up again.
-            log.exception(
-                "refund call failed", refund_id=call.refund_id, credit_note_id=call.note_id
-            )
+            about = log.bind(refund_id=call.refund_id, credit_note_id=call.note_id)
+            if is_passing(error):
+                about.error("refund call failed", error=describe(error))
+            else:
+                about.exception("refund call failed")
 
 
 async def _finish(tasks: set[asyncio.Task[None]], grace_seconds: float) -> None:
