@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import structlog
 
+from ..adapters.embedded.processes import start_module
 from .actors import running_worker
 from .garbage import collect_garbage_seldom
 from .logs import configure_logs, describe
@@ -37,10 +38,9 @@ class SecondWorker:
             return
         self._may_start = False
         try:
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__],
-                # It imports what this process would, and nothing that lies beside the files.
-                env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+            self._process = start_module(
+                __name__,
+                [],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
                 # Ctrl-C is for the command, which then stops this process in order.

@@ -63,7 +63,7 @@ class Lease:
             with self._folder.log.open("ab") as log:
                 self._log_start = log.tell()
                 self._supervisor = start_module(
-                    "supervisor",
+                    f"{__package__}.supervisor",
                     [self._server.name, program, self._folder.path, lifetime],
                     cwd=self._folder.path,
                     stdout=log,

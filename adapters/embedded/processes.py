@@ -78,14 +78,14 @@ def start_tied(
 
 
 def start_module(
-    module: str, arguments: Sequence[str | Path], **options: Any
+    module: str, arguments: Sequence[str | Path], *, stdin: int = subprocess.DEVNULL, **options: Any
 ) -> subprocess.Popen[bytes]:
-    """Run a module of this package in a new interpreter that imports what this one does."""
+    """Run a module in a new interpreter that imports what this one does."""
     import_path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
     return subprocess.Popen(
-        [sys.executable, "-P", "-m", f"{__package__}.{module}", *arguments],
+        [sys.executable, "-P", "-m", module, *arguments],
         env={**os.environ, "PYTHONPATH": import_path},
-        stdin=subprocess.DEVNULL,
+        stdin=stdin,
         **options,
     )
 

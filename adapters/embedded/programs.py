@@ -89,7 +89,7 @@ def _run_installer(requirement: Requirement, prefix: Path, lock: FileLock, notif
     # Its own process keeps rattler's threads and event loop out of a program that may fork.
     # It inherits the lock, so nobody clears the folder under an installer that outlives us.
     with start_module(
-        "installer",
+        f"{__package__}.installer",
         [requirement.conda_spec, prefix],
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
