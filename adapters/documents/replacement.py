@@ -9,8 +9,8 @@ from creditnotes.domain.books.invoices import Invoice
 from creditnotes.domain.books.notes import Note, NoteLine
 from creditnotes.domain.settlement.issue_note import with_lines
 from creditnotes.domain.values.money import DIGITS, apportion, half_up
+from creditnotes.domain.values.records import replace
 
-from ...domain.values.records import replace
 from .content import Document, describe
 
 

@@ -13,27 +13,28 @@ from ..books.journal import Entry
 from ..books.notes import Note
 from ..books.policy import Policy
 from ..books.unit_of_work import Arrival, Books, UnitOfWork
-from ..handlers import upstream_invoice, upstream_note
-from ..handlers.bank_transfers import file_transfer
-from ..handlers.credit_note_apply import apply_note
-from ..handlers.credit_note_create import create_note, edit_draft, import_note, issue_draft
-from ..handlers.credit_note_expire import expire_credit
-from ..handlers.credit_note_pay_out import pay_out
-from ..handlers.credit_note_send import send_note
-from ..handlers.credit_note_void import void_note
 from ..handlers.customers import erase_customer, keep_corrected_details, update_customer
-from ..handlers.invoice_finalized import finalize
+from ..handlers.invoices import upstream_invoice
+from ..handlers.invoices.invoice_finalized import finalize
+from ..handlers.invoices.usage_late_rebill import correct_invoice, late_usage
+from ..handlers.invoices.void_requested import request_void
+from ..handlers.notes import upstream_note
+from ..handlers.notes.credit_note_apply import apply_note
+from ..handlers.notes.credit_note_create import create_note, edit_draft, import_note, issue_draft
+from ..handlers.notes.credit_note_expire import expire_credit
+from ..handlers.notes.credit_note_pay_out import pay_out
+from ..handlers.notes.credit_note_send import send_note
+from ..handlers.notes.credit_note_void import void_note
 from ..handlers.payment_disputed import update_dispute
 from ..handlers.payment_updated import update_payment
-from ..handlers.provider_refund_updated import update_refund
-from ..handlers.refund_record import record_refund
-from ..handlers.refund_requested import request_refund
-from ..handlers.refund_resolve import resolve_refunds
+from ..handlers.refunds.bank_transfers import file_transfer
+from ..handlers.refunds.provider_refund_updated import update_refund
+from ..handlers.refunds.refund_record import record_refund
+from ..handlers.refunds.refund_requested import request_refund
+from ..handlers.refunds.refund_resolve import resolve_refunds
+from ..handlers.refunds.unlinked_refund_resolve import resolve_unlinked_refund
 from ..handlers.subscription_changed_proration import change_subscription
 from ..handlers.supplement import supplement_invoice, supplement_note
-from ..handlers.unlinked_refund_resolve import resolve_unlinked_refund
-from ..handlers.usage_late_rebill import correct_invoice, late_usage
-from ..handlers.void_requested import request_void
 from ..messages.admission import INTERNAL_SOURCE
 from ..messages.envelope import Envelope
 from ..values.codes import EventType

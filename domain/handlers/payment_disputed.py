@@ -8,7 +8,7 @@ from ..settlement.charge_allocation import place
 from ..values.money import spread, to_minor
 from ..values.records import replace
 from ..values.refusals import not_yet_known
-from .provider_refund_updated import payments_referred_to
+from .refunds.provider_refund_updated import payments_referred_to
 
 
 def update_dispute(work: UnitOfWork, data: m.PaymentDisputed) -> None:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
-from creditnotes.adapters.documents.eligibility import NoEInvoice
+from creditnotes.adapters.documents.einvoice.eligibility import NoEInvoice
 from creditnotes.adapters.documents.names import file_stem
 from creditnotes.adapters.exports import Scope
 from creditnotes.adapters.exports.month_end import NUMBERED

@@ -10,7 +10,7 @@ from decimal import Decimal
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
-from creditnotes.adapters.documents.month_summary import write_summary
+from creditnotes.adapters.documents.pdf.month_summary import write_summary
 from creditnotes.adapters.exports import EXPORTS, Scope, month_end, whole_or_nothing, write_rows
 from creditnotes.adapters.exports.datev import write_batches
 from creditnotes.adapters.exports.snapshot import settled_snapshot

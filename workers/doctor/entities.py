@@ -1,8 +1,8 @@
 """Whether each entity's documents would name their seller."""
 
 from creditnotes.adapters.documents.content import clean_party
-from creditnotes.adapters.documents.eligibility import seller_faults
-from creditnotes.adapters.documents.pdf import MAX_LOGO_BYTES, find_logo
+from creditnotes.adapters.documents.einvoice.eligibility import seller_faults
+from creditnotes.adapters.documents.pdf.note import MAX_LOGO_BYTES, find_logo
 from creditnotes.domain.books.policy import DEFAULT_ENTITY, Entity
 
 from ..settings import Settings

@@ -12,12 +12,12 @@ from weakref import WeakKeyDictionary
 import structlog
 
 from creditnotes.adapters.documents.content import Document, describe
-from creditnotes.adapters.documents.elements import TooLong
-from creditnotes.adapters.documents.eligibility import NoEInvoice
-from creditnotes.adapters.documents.fonts import FontShelf
-from creditnotes.adapters.documents.pdf import write_pdf
+from creditnotes.adapters.documents.einvoice.elements import TooLong
+from creditnotes.adapters.documents.einvoice.eligibility import NoEInvoice
+from creditnotes.adapters.documents.einvoice.syntaxes import WRITERS, own_syntax
+from creditnotes.adapters.documents.pdf.fonts import FontShelf
+from creditnotes.adapters.documents.pdf.note import write_pdf
 from creditnotes.adapters.documents.replacement import describe_replacement
-from creditnotes.adapters.documents.syntaxes import WRITERS, own_syntax
 from creditnotes.adapters.postgres.database import Pool, snapshot
 from creditnotes.adapters.postgres.reads.document_sources import (
     Rebill,

@@ -4,7 +4,8 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, Field, SecretStr, StringConstraints
 
-from ...domain.messages.fields import ProviderName
+from creditnotes.domain.messages.fields import ProviderName
+
 from .credential_types import BaseUrl, Key, RateLimit, each
 
 # What each built-in billing system is known by.

@@ -9,19 +9,19 @@ from creditnotes.domain.values.notation import quantity_view
 
 from ..codes import ONE, unit_code
 from ..content import Days, Document, unit_price
-from ..eligibility import NoEInvoice, require_issued, standard_faults, tax_in_tax_currency
 from ..text import one_line
 from ..vat import OWN_EXEMPTION, Breakdown, Category, Group, break_down, levies_in_base
 from ..wording import Wording
 from . import model
+from .eligibility import NoEInvoice, require_issued, standard_faults, tax_in_tax_currency
 from .france import french_faults
 from .germany import german_faults
 from .model import EInvoice, Line, Money, Remark, Totals, VatGroup
-from .needs import cii_faults
 from .parties import representative, shipment, trade_party
 from .payment import instructions, payment_faults
 from .peppol import peppol_faults
 from .profiles import Rules, legal_remarks, rules_for
+from .requirements import cii_faults
 
 _FRENCH_QUANTITY_DECIMALS = 4
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from creditnotes.domain.messages.e_invoices import LEGAL_NOTE_SUBJECTS
 
 from .model import CREDIT_NOTE, EInvoice, TradeParty
-from .needs import both_parties, endpoint_faults
+from .requirements import both_parties, endpoint_faults
 
 _SIREN, _SIRET, _DIRECTORY, _PRIVATE_ID, _VAT_GROUP = "0002", "0009", "0225", "0224", "0231"
 _NUMBER = re.compile(r"[A-Za-z0-9+_/-]{1,35}")

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from .model import EInvoice
-from .needs import address_faults, both_parties, endpoint_faults, tax_sign_faults
 from .profiles import Rules
+from .requirements import address_faults, both_parties, endpoint_faults, tax_sign_faults
 
 
 def german_faults(invoice: EInvoice, rules: Rules) -> Iterator[str]:

@@ -5,8 +5,8 @@ from creditnotes.domain.messages.fields import Address, Party
 
 from ..codes import ENDPOINT_SCHEMES, IDENTIFIER_SCHEMES, country_code
 from ..content import address_of
-from ..eligibility import vat_id
 from ..text import one_line
+from .eligibility import vat_id
 from .model import Identifier, PostalAddress, Shipment, TradeParty
 from .profiles import Rules
 

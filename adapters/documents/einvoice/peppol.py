@@ -10,7 +10,7 @@ from stdnum.no import orgnr
 
 from ..vat import OWN_EXEMPTION
 from .model import CREDIT_NOTE, EInvoice, Identifier, TradeParty
-from .needs import address_faults, both_parties, endpoint_faults, tax_sign_faults
+from .requirements import address_faults, both_parties, endpoint_faults, tax_sign_faults
 
 # A scheme's name, the form of its values, and the test of their check digits.
 _SCHEMES: dict[str | None, tuple[str, str, Callable[[str], bool]]] = {

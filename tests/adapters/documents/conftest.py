@@ -1,6 +1,6 @@
 import pytest
 
-from creditnotes.adapters.documents.fonts import FontShelf
+from creditnotes.adapters.documents.pdf.fonts import FontShelf
 from tests.adapters.documents.official import RULES, broken_by, packaged
 
 

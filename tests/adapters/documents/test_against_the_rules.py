@@ -10,9 +10,10 @@ from decimal import Decimal
 import pytest
 from lxml import etree
 
-from creditnotes.adapters.documents import codes, ubl
+from creditnotes.adapters.documents import codes
+from creditnotes.adapters.documents.einvoice import ubl
 from creditnotes.adapters.documents.einvoice.building import build
-from creditnotes.adapters.documents.eligibility import NoEInvoice
+from creditnotes.adapters.documents.einvoice.eligibility import NoEInvoice
 from creditnotes.adapters.files import read_messages
 from creditnotes.domain.values.money import to_major
 from creditnotes.workers.issuing.render_documents import load_document, render_xml

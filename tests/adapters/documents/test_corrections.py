@@ -2,9 +2,9 @@
 
 import pytest
 
-from creditnotes.adapters.documents.eligibility import NoEInvoice
-from creditnotes.adapters.documents.pdf import write_pdf
-from creditnotes.adapters.documents.ubl import write_ubl
+from creditnotes.adapters.documents.einvoice.eligibility import NoEInvoice
+from creditnotes.adapters.documents.einvoice.ubl import write_ubl
+from creditnotes.adapters.documents.pdf.note import write_pdf
 from tests.adapters.documents.desk import VAT, Desk, credit, document_of, found, line, sold, text_of
 from tests.builders import goodwill, message
 from tests.domain.stories import ACCOUNT

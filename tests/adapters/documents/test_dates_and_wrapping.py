@@ -6,7 +6,7 @@ from datetime import date
 import pytest
 from pypdf import PdfReader
 
-from creditnotes.adapters.documents.pdf import write_pdf
+from creditnotes.adapters.documents.pdf.note import write_pdf
 from creditnotes.domain.books.policy import Entity
 from creditnotes.workers.issuing.render_documents import load_document
 from tests.adapters.documents.desk import BUYER, VAT, Desk, credit, document_of, line, sold, text_of

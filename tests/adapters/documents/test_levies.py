@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import pytest
 
-from creditnotes.adapters.documents.eligibility import NoEInvoice
-from creditnotes.adapters.documents.pdf import write_pdf
-from creditnotes.adapters.documents.ubl import write_ubl
+from creditnotes.adapters.documents.einvoice.eligibility import NoEInvoice
+from creditnotes.adapters.documents.einvoice.ubl import write_ubl
+from creditnotes.adapters.documents.pdf.note import write_pdf
 from tests.adapters.documents.desk import credit, debit, document_of, found, line, sold, text_of
 
 LEVY = {"rate": "0", "name": "Eco levy", "amount": "10.00"}

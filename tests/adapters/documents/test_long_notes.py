@@ -8,10 +8,10 @@ import pytest
 from pypdf import PdfReader
 from structlog.testing import capture_logs
 
-from creditnotes.adapters.documents import pdf, typesetter
-from creditnotes.adapters.documents.layout import lay_out
-from creditnotes.adapters.documents.pdf import write_pdf
-from creditnotes.adapters.documents.ubl import write_ubl
+from creditnotes.adapters.documents.einvoice.ubl import write_ubl
+from creditnotes.adapters.documents.pdf import note, typesetter
+from creditnotes.adapters.documents.pdf.layout import lay_out
+from creditnotes.adapters.documents.pdf.note import write_pdf
 from tests.adapters.documents.desk import VAT, credit, document_of, line, sold, text_of
 
 SENTENCE = "Service credit for the outage of 4 May in eu-west. "
@@ -39,8 +39,8 @@ def test_an_attachment_that_looks_like_markup_takes_no_more_memory(shelf):
 
 
 def test_what_has_no_room_is_summed_and_attached(shelf, monkeypatch):
-    monkeypatch.setattr(pdf, "ROOM_BYTES", 1_000_000)
-    monkeypatch.setattr(pdf, "_LEAST_ROOM_BYTES", 1_000_000)
+    monkeypatch.setattr(note, "ROOM_BYTES", 1_000_000)
+    monkeypatch.setattr(note, "_LEAST_ROOM_BYTES", 1_000_000)
     exempt = {"rate": "0", "amount": "1.00", "exemption_reason": "Article 132"}
     lines = [line("2.00", exempt | {"name": f"T{n}"}, description=f"Item {n}.") for n in range(90)]
     content = write_pdf(document_of(sold(*lines), credit()), shelf)

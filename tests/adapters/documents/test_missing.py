@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from creditnotes.adapters.documents.eligibility import NoEInvoice
+from creditnotes.adapters.documents.einvoice.eligibility import NoEInvoice
 from creditnotes.adapters.files import SheetOptions, read_inputs
 from creditnotes.adapters.postgres.operations import attention
 from creditnotes.domain.books.policy import Entity

@@ -10,11 +10,11 @@ from babel.localedata import locale_identifiers
 from pypdf import PdfReader
 from structlog.testing import capture_logs
 
-from creditnotes.adapters.documents import fonts, layout
-from creditnotes.adapters.documents.fonts import FontShelf
+from creditnotes.adapters.documents.einvoice.ubl import write_ubl
 from creditnotes.adapters.documents.names import FolderNames, file_stem
-from creditnotes.adapters.documents.pdf import REPLACEMENT, write_pdf
-from creditnotes.adapters.documents.ubl import write_ubl
+from creditnotes.adapters.documents.pdf import fonts, layout
+from creditnotes.adapters.documents.pdf.fonts import FontShelf
+from creditnotes.adapters.documents.pdf.note import REPLACEMENT, write_pdf
 from creditnotes.adapters.documents.wording import LANGUAGES, labels_in
 from creditnotes.adapters.embedded import EmbeddedError
 from creditnotes.domain.messages.fields import Reason

@@ -11,11 +11,11 @@ from decimal import Decimal
 import pytest
 from pypdf import PdfReader
 
-from creditnotes.adapters.documents.cii import as_cii, write_cii
 from creditnotes.adapters.documents.einvoice.building import build, missing_from
-from creditnotes.adapters.documents.einvoice.needs import cii_faults
-from creditnotes.adapters.documents.pdf import write_pdf
-from creditnotes.adapters.documents.ubl import as_ubl, write_ubl
+from creditnotes.adapters.documents.einvoice.cii import as_cii, write_cii
+from creditnotes.adapters.documents.einvoice.requirements import cii_faults
+from creditnotes.adapters.documents.einvoice.ubl import as_ubl, write_ubl
+from creditnotes.adapters.documents.pdf.note import write_pdf
 from creditnotes.adapters.files import read_messages
 from creditnotes.domain.messages.fields import Party
 from tests.adapters.documents.desk import (

@@ -3,8 +3,8 @@
 import pytest
 from lxml import etree
 
-from creditnotes.adapters.documents.eligibility import NoEInvoice
-from creditnotes.adapters.documents.ubl import write_ubl
+from creditnotes.adapters.documents.einvoice.eligibility import NoEInvoice
+from creditnotes.adapters.documents.einvoice.ubl import write_ubl
 from tests.adapters.documents.desk import (
     BUYER,
     SELLER,

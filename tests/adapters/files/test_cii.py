@@ -8,10 +8,10 @@ from decimal import Decimal
 import pytest
 from pypdf import PdfWriter
 
-from creditnotes.adapters.documents.cii import write_cii
 from creditnotes.adapters.documents.einvoice.building import missing_from
-from creditnotes.adapters.documents.layout import lay_out
-from creditnotes.adapters.documents.ubl import write_ubl
+from creditnotes.adapters.documents.einvoice.cii import write_cii
+from creditnotes.adapters.documents.einvoice.ubl import write_ubl
+from creditnotes.adapters.documents.pdf.layout import lay_out
 from creditnotes.adapters.files import read_messages
 from creditnotes.adapters.files.ubl import document
 from tests.adapters.documents.desk import VAT, Desk, credit, found, line, sold

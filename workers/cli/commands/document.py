@@ -174,8 +174,8 @@ class _Writer:
         return [written[record] for record in records]
 
     async def _write(self, record: _Record, stem: str) -> Written:
-        from creditnotes.adapters.documents.eligibility import NoEInvoice
-        from creditnotes.adapters.documents.syntaxes import own_syntax
+        from creditnotes.adapters.documents.einvoice.eligibility import NoEInvoice
+        from creditnotes.adapters.documents.einvoice.syntaxes import own_syntax
         from creditnotes.workers.issuing import render_documents as rendering
 
         services, only = self.services, self.only

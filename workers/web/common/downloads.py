@@ -30,7 +30,7 @@ async def ubl_response(services: Services, record_id: str, *, of_invoice: bool =
 async def xml_response(
     services: Services, record_id: str, syntax: str, *, of_invoice: bool = False
 ) -> Response:
-    from creditnotes.adapters.documents.eligibility import NoEInvoice
+    from creditnotes.adapters.documents.einvoice.eligibility import NoEInvoice
     from creditnotes.workers.issuing.render_documents import render_xml, turn
 
     try:

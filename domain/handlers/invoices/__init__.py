@@ -1,0 +1,1 @@
+"""Messages that bring an invoice in, void it or replace it."""

@@ -1,0 +1,1 @@
+"""Messages that make a note, or change one."""

@@ -1,0 +1,1 @@
+"""Commands that show what needs a person, and settle it."""

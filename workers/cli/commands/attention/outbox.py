@@ -1,0 +1,73 @@
+"""`outbox`: writes to billing systems and emails that were refused or are late."""
+
+from typing import Annotated
+
+import typer
+
+from creditnotes.adapters.postgres.outbox import obligations
+from creditnotes.workers.cli.common import (
+    NOT_ALL_DONE,
+    AsJson,
+    Config,
+    installation_from,
+    print_json,
+    say,
+    with_services,
+)
+from creditnotes.workers.cli.runner.run import command_line_sender
+from creditnotes.workers.services import Services
+
+app = typer.Typer()
+commands = typer.Typer(
+    help="Retry or dismiss writes to billing systems, and emails.", no_args_is_help=True
+)
+app.add_typer(commands, name="outbox")
+Kind = Annotated[str, typer.Argument(help="As shown by `status`, such as `write-back`.")]
+
+
+@commands.command()
+def retry(
+    kind: Kind,
+    subjects: Annotated[
+        list[str] | None, typer.Argument(help="Default: all that are refused or late.")
+    ] = None,
+    as_json: AsJson = False,
+    config: Config = None,
+) -> None:
+    """Have workers try again now, once the cause is mended."""
+
+    async def hasten(services: Services) -> list[str]:
+        async with services.pool.acquire() as connection:
+            return await obligations.retry(connection, kind, subjects or None)
+
+    with installation_from(config) as installation:
+        queued = with_services(installation, hasten)
+    _report("queued", queued, subjects or [], "is done, under way or unknown", as_json)
+
+
+@commands.command()
+def dismiss(
+    kind: Kind, subjects: list[str], as_json: AsJson = False, config: Config = None
+) -> None:
+    """Take what is refused or waits off `status`, once you have seen to them by hand."""
+
+    async def take_off(services: Services) -> list[str]:
+        by = command_line_sender().caller
+        async with services.pool.acquire() as connection:
+            return await obligations.dismiss(connection, kind, subjects, by)
+
+    with installation_from(config) as installation:
+        dismissed = with_services(installation, take_off)
+    _report("dismissed", dismissed, subjects, "is not refused", as_json)
+
+
+def _report(verb: str, changed: list[str], asked: list[str], why_not: str, as_json: bool) -> None:
+    unchanged = [subject for subject in asked if subject not in changed]
+    if as_json:
+        print_json({verb: changed, "unchanged": unchanged})
+    else:
+        print(f"{verb.capitalize()} {len(changed)}.")
+    for subject in unchanged:
+        say(f"{subject} {why_not}.")
+    if unchanged:
+        raise typer.Exit(NOT_ALL_DONE)

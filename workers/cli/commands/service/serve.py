@@ -1,0 +1,45 @@
+"""`serve` and `keys`."""
+
+from typing import Annotated
+
+import structlog
+import typer
+
+from creditnotes.workers.cli.common import (
+    Config,
+    InSandbox,
+    Temporary,
+    interrupt_on_sigterm,
+    settings_from,
+)
+from creditnotes.workers.runtime.servers import open_installation
+
+from . import keys
+
+app = typer.Typer()
+app.add_typer(keys.app, name="keys")
+
+
+@app.command()
+def serve(
+    host: Annotated[
+        str | None, typer.Option(help="Address to listen on. Default: 127.0.0.1.")
+    ] = None,
+    port: Annotated[
+        int | None, typer.Option(min=0, max=65535, help="Default: 8000. 0 takes any free port.")
+    ] = None,
+    workers: Annotated[bool, typer.Option(help="Run the workers in this process too.")] = True,
+    temporary: Temporary = False,
+    sandbox: InSandbox = False,
+    config: Config = None,
+) -> None:
+    """Run the HTTP gateway and the workers until SIGTERM or Ctrl-C."""
+    from creditnotes.workers.web.server import serve_installation
+
+    settings = settings_from(config, log_level="info", sandbox=sandbox)
+    temporary = temporary or sandbox
+    interrupt_on_sigterm()
+    with open_installation(
+        settings, temporary=temporary, notify=structlog.get_logger().info
+    ) as installation:
+        serve_installation(installation, host=host, port=port, workers=workers)
