@@ -1,7 +1,6 @@
 """The options for CSV credits, and their report for people."""
 
 import codecs
-import unicodedata
 from enum import StrEnum
 from typing import Annotated
 
@@ -9,13 +8,12 @@ import typer
 
 from creditnotes.adapters.files import SheetOptions
 from creditnotes.domain.engine import shapes
+from creditnotes.workers.bulk.csv_rows import batch_named
+from creditnotes.workers.bulk.dry_run import DryRunReport
+from creditnotes.workers.bulk.summary import RowProblem, SheetReport
 
 from ..settings import CannotRun
-from .runner.dry_run import DryRunReport
-from .runner.summary import RowProblem, SheetReport
 from .tables import missing_line, print_line, print_lines, print_table
-
-_LONGEST_BATCH_NAME = 100
 
 
 class Mark(StrEnum):
@@ -51,13 +49,10 @@ def sheet_options(encoding: str | None, mark: Mark | None) -> SheetOptions:
 
 
 def batch_name(given: str | None) -> str:
-    """Case and spacing are dropped, as a name typed another way would credit everyone again."""
-    if given is None:
-        return ""
-    name = "".join(unicodedata.normalize("NFKC", given).casefold().split())
-    if not 0 < len(name) <= _LONGEST_BATCH_NAME or not name.isprintable():
-        raise CannotRun(f"--batch: give a name of 1 to {_LONGEST_BATCH_NAME} printable characters")
-    return name
+    try:
+        return "" if given is None else batch_named(given)
+    except ValueError as fault:
+        raise CannotRun(f"--batch: {fault}") from None
 
 
 def print_sheet(report: SheetReport, *, dry_run: bool = False) -> None:

@@ -1,22 +1,18 @@
 """`refunds sepa`: putting bank transfers into a payment file, and writing that file."""
 
-import hashlib
 from datetime import date, datetime
 from pathlib import Path
 from typing import Annotated
-from zoneinfo import ZoneInfo
 
 import typer
 from typing_extensions import TypedDict
 
-from creditnotes.adapters.postgres.database import Connection, clock, transaction
-from creditnotes.adapters.postgres.queue.inbox import ValidatedMessage
 from creditnotes.adapters.postgres.refunds import transfer_files
 from creditnotes.adapters.postgres.refunds.transfer_files import Transfer, TransferFile
 from creditnotes.domain.engine.shapes import Money
-from creditnotes.domain.messages.incoming import Incoming
 from creditnotes.domain.values import jsontext
-from creditnotes.domain.values.money import show, to_major
+from creditnotes.domain.values.money import to_major
+from creditnotes.workers.operations import sepa_files
 from creditnotes.workers.services import Services
 
 from ..settings import CannotRun
@@ -84,66 +80,18 @@ def sepa(
 async def _begin(
     services: Services, entity: str | None, day: date | None, remarks: list[str]
 ) -> str | None:
-    """One commit holds the file and its messages, so a crash cannot part the two."""
-    sender = command_line_sender()
-    async with transaction(services.pool) as connection:
-        pending = [
-            x for x in await transfer_files.pending(connection) if entity in (None, x.entity)
-        ]
-        if services.billing:
-            pending = [x for x in pending if not await _is_held(connection, x, remarks)]
-        if not (due := _due(pending, remarks)):
-            return None
-        name, now = due[0].entity, await clock(connection)
-        settings = services.policy.entity(name)
-        if not settings.bank_account:
-            raise CannotRun(f"set entities.{name}.bank_account, the account to pay from")
-        today = now.astimezone(ZoneInfo(settings.timezone)).date()
-        if day and day < today:
-            raise CannotRun("--on lies in the past")
-        # Derived, so that after a restore the bank knows the same transfers by the same id.
-        parts = [str(await transfer_files.came_to_nothing(connection)), *(x.id for x in due)]
-        file_id = f"SEPA-{hashlib.sha256(' '.join(parts).encode()).hexdigest()[:20].upper()}"
-        messages = [ValidatedMessage.of(_filing(x, file_id), sender) for x in due]
-        stored = await services.intake.store(connection, messages, sender)
-        debtor = settings.bank_account.model_dump(exclude_none=True)
-        file = TransferFile(file_id, name, debtor, now, day or today)
-        await transfer_files.add(connection, file, stored.positions)
-    await services.intake.wake_for(stored)
-    return file_id
-
-
-async def _is_held(connection: Connection, transfer: Transfer, remarks: list[str]) -> bool:
-    from creditnotes.adapters.postgres.billing.copies import pay_out_held
-
-    if transfer.file_id or not (held := await pay_out_held(connection, transfer.id)):
-        return False
-    why = {"waits": "still has its credit", "blocked": "has spent its credit; record it as failed"}
-    remarks.append(f"{transfer.id} is left out, as the billing system {why[held]}.")
-    return True
-
-
-def _due(pending: list[Transfer], remarks: list[str]) -> list[Transfer]:
-    from creditnotes.adapters.exports.sepa import can_carry
-
-    for file_id in sorted({x.file_id for x in pending if x.file_id}):
+    async with services.pool.acquire() as connection:
+        due, left_out, filed = await sepa_files.pending(
+            connection, entity, has_billing=bool(services.billing)
+        )
+    for file_id in sorted({x.file_id for x in filed if x.file_id}):
         remarks.append(f"{file_id} still has pending transfers; --again {file_id} writes it again.")
-    unfiled = [transfer for transfer in pending if not transfer.file_id]
-    remarks += (
-        f"{x.id} ({show(x.amount, x.currency)}) is no SEPA transfer; pay it by hand and record it."
-        for x in unfiled
-        if not can_carry(x)
-    )
-    due = list(filter(can_carry, unfiled))
+    remarks += (f"{transfer.id} {why}" for transfer, why in left_out)
     if len(entities := sorted({transfer.entity for transfer in due})) > 1:
         raise CannotRun(f"a file pays from one account; give --entity {' or '.join(entities)}")
-    return due
-
-
-def _filing(transfer: Transfer, file_id: str) -> Incoming:
-    data = {"refund_id": transfer.id, "file_id": file_id}
-    event = {"id": f"{file_id}/{transfer.id}", "source": "cli", "type": "refund.file", "data": data}
-    return Incoming(jsontext.dumps(event).encode(), transfer.id)
+    if not due:
+        return None
+    return await sepa_files.make_file(services.intake, due, day, command_line_sender())
 
 
 async def _found(services: Services, file_id: str) -> tuple[TransferFile, list[int]]:

@@ -15,9 +15,9 @@ from creditnotes.adapters.postgres.queue.dead_letters import DeadLetter
 from creditnotes.adapters.postgres.reads.summaries import NoteTotals
 from creditnotes.domain.engine import shapes
 from creditnotes.domain.values.money import show
+from creditnotes.workers.bulk.summary import MOST_ROWS, BooksReport, Summary
 
 from .common import say
-from .runner.summary import MOST_ROWS, BooksReport, Summary
 
 _LOGGED_PROGRESS_STEP = 5000
 _STYLES = {

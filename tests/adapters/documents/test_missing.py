@@ -8,8 +8,9 @@ from creditnotes.adapters.documents.einvoice.eligibility import NoEInvoice
 from creditnotes.adapters.files import SheetOptions, read_inputs
 from creditnotes.adapters.postgres.operations import attention
 from creditnotes.domain.books.policy import Entity
+from creditnotes.workers.bulk.dry_run import rehearse
 from creditnotes.workers.cli.csv_options import print_dry_run
-from creditnotes.workers.cli.runner.dry_run import rehearse
+from creditnotes.workers.cli.runner.run import command_line_sender
 from creditnotes.workers.issuing.render_documents import load_document, render_xml
 from tests.adapters.documents.desk import BUYER, SELLER, Desk, credit, debit, found, line, sold
 from tests.adapters.documents.firms import BELGIAN, FRENCH, FRENCH_TERMS, GERMAN, TRANSFER
@@ -108,7 +109,7 @@ async def test_a_french_standalone_note_has_an_e_invoice_once_it_names_an_invoic
 
 async def rehearsed(driver, tmp_path, *messages):
     inputs = read_inputs([write_lines(tmp_path / "a.jsonl", *messages)], SheetOptions())
-    return await rehearse(driver.services, inputs, "", brief=True)
+    return await rehearse(driver.services, inputs, "", command_line_sender(), brief=True)
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ from creditnotes.domain.messages.envelope import reread_envelope
 from creditnotes.domain.messages.incoming import Incoming
 from creditnotes.domain.values import jsontext
 from creditnotes.domain.values.refusals import OtherCustomer
-from creditnotes.workers.cli.runner.csv_rows import answer_of, row_messages
+from creditnotes.workers.bulk.csv_rows import answer_of, row_messages
 from creditnotes.workers.cli.runner.run import command_line_sender
 
 from . import mutations, seeds

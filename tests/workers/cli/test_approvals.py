@@ -8,8 +8,8 @@ import pytest
 from creditnotes.adapters.files import SheetOptions, read_inputs
 from creditnotes.adapters.postgres.reads import approval_queue
 from creditnotes.adapters.postgres.verify import verify
-from creditnotes.workers.cli.runner.dry_run import rehearse
-from creditnotes.workers.cli.runner.run import Run
+from creditnotes.workers.bulk.dry_run import rehearse
+from creditnotes.workers.cli.runner.run import Run, command_line_sender
 from tests.builders import invoice, message
 from tests.domain.phrases import command, credit, resolve
 
@@ -43,7 +43,7 @@ async def faults(driver):
 async def test_a_file_waits_by_its_total_and_a_resent_row_is_a_repeat(driver, tmp_path):
     small = await send_file(driver, tmp_path, HEADER + "a,USD,25,goodwill\nb,USD,25,goodwill\n")
     assert (small["credited"], "pending_approval" in small) == (2, False)
-    rehearsed = await rehearse(driver.services, sheet(tmp_path, OUTAGE), "")
+    rehearsed = await rehearse(driver.services, sheet(tmp_path, OUTAGE), "", command_line_sender())
     reports = [rehearsed["sheets"][0], *[await send_file(driver, tmp_path, OUTAGE) for _ in "12"]]
     for report in reports:
         assert (report["credited"], report["credited_before"], report["totals"]) == (0, 0, [])

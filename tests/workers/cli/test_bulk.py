@@ -8,9 +8,9 @@ import pytest
 from creditnotes.adapters.postgres.queue import lanes, sent_rows
 from creditnotes.domain.messages.incoming import Incoming
 from creditnotes.domain.values import jsontext
+from creditnotes.workers.bulk.dry_run import rehearse
 from creditnotes.workers.cli.runner import run as running
-from creditnotes.workers.cli.runner.dry_run import rehearse
-from creditnotes.workers.cli.runner.run import Run
+from creditnotes.workers.cli.runner.run import Run, command_line_sender
 from tests.adapters.files.sheets import sheet, table
 from tests.builders import goodwill, invoice, message, refund
 from tests.harness import write_lines
@@ -120,7 +120,10 @@ async def test_a_changed_amount_is_not_a_second_credit_unless_the_sender_says_so
 async def test_a_later_outage_is_not_taken_for_the_earlier_one(books):
     await send(books, table("a,5,goodwill,May", "b,5,goodwill,May", name="may.csv"))
     june = table("b,5,goodwill,June", "c,5,goodwill,June", name="june.csv")
-    assert states(await rehearse(books.services, [june], "")) == ["idempotency_conflict", "new"]
+    assert states(await rehearse(books.services, [june], "", command_line_sender())) == [
+        "idempotency_conflict",
+        "new",
+    ]
     assert await send(books, june) == ["idempotency_conflict", "new"]
     mended = table("b,5,goodwill,June,,june-b", "c,5,goodwill,June", name="june.csv")
     assert await send(books, mended, mended) == ["new", "repeat", "repeat", "repeat"]
@@ -130,7 +133,7 @@ async def test_a_later_outage_is_not_taken_for_the_earlier_one(books):
 async def test_a_renamed_and_partly_reworded_file_names_the_one_that_it_repeats(books):
     await send(books, table("a,5,goodwill,May", "b,5,goodwill,Mya", name="may.csv"))
     rows = table("c,5,goodwill,May", "b,5,goodwill,May", "a,5,goodwill,May", name="v2.csv")
-    report = await rehearse(books.services, [rows], "")
+    report = await rehearse(books.services, [rows], "", command_line_sender())
     assert states(report) == ["new", "repeat", "repeat"]
     assert (
         "2 row(s) were sent before in may.csv (line 3, line 4)." in report["sheets"][0]["remarks"]
@@ -236,7 +239,7 @@ async def test_a_dry_run_says_what_the_run_then_does(books, monkeypatch, with_me
         inputs[1:1] = [Incoming(jsontext.dumps(x).encode()) for x in messages]
     stored = await books.column("SELECT count(*) FROM inbox")
 
-    said = await rehearse(books.services, inputs, "")
+    said = await rehearse(books.services, inputs, "", command_line_sender())
 
     assert await books.column("SELECT count(*) FROM inbox") == stored
     assert states(said)[:6] == [

@@ -9,7 +9,8 @@ import pytest
 from lxml import etree
 
 from creditnotes.adapters.postgres.verify import verify
-from creditnotes.workers.cli.runner.dry_run import rehearse
+from creditnotes.workers.bulk.dry_run import rehearse
+from creditnotes.workers.cli.runner.run import command_line_sender
 from creditnotes.workers.sweeper import sweep
 from tests.adapters.files.sheets import table
 from tests.builders import goodwill, invoice, message, refund
@@ -114,7 +115,10 @@ async def test_the_sweeper_lets_credit_lapse_once(driver):
 async def test_an_invoice_is_the_same_by_its_number_and_by_its_id(driver):
     await driver.send(invoice(number="A-17"))
     numbered = table("A-17,10%,goodwill", "A-18,5,goodwill", header="invoice_number,credit,reason")
-    assert states(await rehearse(driver.services, [numbered], "")) == ["new", "not_found"]
+    assert states(await rehearse(driver.services, [numbered], "", command_line_sender())) == [
+        "new",
+        "not_found",
+    ]
     assert await send(driver, numbered) == ["new", "not_found"]
     assert await send(driver, table("inv,10 %,goodwill")) == ["repeat"]
     assert [note["total"] for note in await driver.notes()] == ["-10.00"]

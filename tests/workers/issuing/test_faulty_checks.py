@@ -13,8 +13,8 @@ from creditnotes.adapters.postgres.reads import reports
 from creditnotes.adapters.redis import streams
 from creditnotes.domain.engine import decide
 from creditnotes.domain.messages import CreateNote, VoidRequested
-from creditnotes.workers.cli.runner.dry_run import rehearse
-from creditnotes.workers.cli.runner.run import Run
+from creditnotes.workers.bulk.dry_run import rehearse
+from creditnotes.workers.cli.runner.run import Run, command_line_sender
 from creditnotes.workers.issuing.stream_reader import read_stream
 from tests.builders import goodwill, invoice, message
 from tests.harness import eventually, write_lines
@@ -142,7 +142,7 @@ async def test_files_and_sheets_go_on(driver, files):
 
 
 async def test_a_dry_run_goes_on(driver, files):
-    report = await rehearse(driver.services, files, "")
+    report = await rehearse(driver.services, files, "", command_line_sender())
     assert [x["code"] for x in report["results"]] == FILE_CODES
 
 
@@ -150,5 +150,5 @@ async def test_a_dry_run_goes_on_past_a_rule_that_raises(driver, monkeypatch, tm
     monkeypatch.setitem(decide._HANDLERS, VoidRequested, fail)
     sent = [invoice(), message("invoice.void_requested", invoice_id="inv"), goodwill()]
     inputs = read_inputs([write_lines(tmp_path / "a.jsonl", *sent)], SheetOptions())
-    report = await rehearse(driver.services, inputs, "")
+    report = await rehearse(driver.services, inputs, "", command_line_sender())
     assert [x["code"] for x in report["results"]] == [None, "internal_error", None]

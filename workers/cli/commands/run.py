@@ -15,6 +15,8 @@ from creditnotes.domain.engine import shapes
 from creditnotes.domain.engine.csv_credits import Sheet
 from creditnotes.domain.messages.incoming import Incoming
 from creditnotes.workers.actors import running_worker
+from creditnotes.workers.bulk.dry_run import rehearse
+from creditnotes.workers.bulk.summary import BriefBooks, Summary
 from creditnotes.workers.issuing.preview import preview as preview_message
 from creditnotes.workers.runtime.roles import INTAKE, ROLES
 from creditnotes.workers.runtime.servers import Installation
@@ -34,10 +36,8 @@ from ..common import (
     with_services,
 )
 from ..csv_options import Batch, DecimalMark, DryRun, Encoding
-from ..runner.dry_run import rehearse
 from ..runner.run import Run, RunReport, command_line_sender
 from ..runner.second_worker import SecondWorker
-from ..runner.summary import BriefBooks, Summary
 from ..runner.vendor_files import with_vendors_json
 from .document import DocumentsFolder, write_documents
 
@@ -281,8 +281,9 @@ def _note_ids(installation: Installation, customer_ids: Sequence[str]) -> list[s
 
 
 def _dry_run(installation: Installation, inputs: Inputs, batch: str, as_json: bool) -> None:
+    sender = command_line_sender()
     report = with_services(
-        installation, lambda services: rehearse(services, inputs, batch, brief=not as_json)
+        installation, lambda services: rehearse(services, inputs, batch, sender, brief=not as_json)
     )
     (print_json if as_json else csv_options.print_dry_run)(report)
     _exit_for(report["results"])

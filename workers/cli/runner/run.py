@@ -21,12 +21,9 @@ from creditnotes.domain.engine import shapes
 from creditnotes.domain.engine.csv_credits import Plan, Sheet
 from creditnotes.domain.messages.admission import Sender
 from creditnotes.domain.messages.incoming import Incoming
-from creditnotes.workers.issuing.intake import in_chunks
-from creditnotes.workers.issuing.preview import preview
-from creditnotes.workers.services import Services
-
-from .csv_rows import ROWS_AT_ONCE, SentSheet, by_invoice_id, send_rows
-from .summary import (
+from creditnotes.workers.bulk.csv_rows import ROWS_AT_ONCE, SentSheet, by_invoice_id, send_rows
+from creditnotes.workers.bulk.dry_run import id_if_it_must_wait
+from creditnotes.workers.bulk.summary import (
     BooksReport,
     BriefBooks,
     SheetReport,
@@ -35,6 +32,9 @@ from .summary import (
     results_of,
     summarize,
 )
+from creditnotes.workers.issuing.intake import in_chunks
+from creditnotes.workers.issuing.preview import preview
+from creditnotes.workers.services import Services
 
 _DUE_WITHIN = timedelta(seconds=10)
 _FIRST_POLL_SECONDS = 0.004
@@ -121,10 +121,7 @@ class Run:
         size = 1 if step else ROWS_AT_ONCE
         sender = command_line_sender()
         if self.services.policy.has_approvals:
-            # The dry run sends as the command line does, so it imports this module.
-            from .dry_run import id_if_it_must_wait
-
-            file_id = await id_if_it_must_wait(self.services, sent.plan)
+            file_id = await id_if_it_must_wait(self.services, sent.plan, sender)
             sender = replace(sender, file_id=file_id)
         async for answers, new in send_rows(self.services.intake, sent, sender, size):
             await self._follow(answers, new, step)

@@ -1,9 +1,10 @@
 """`--dry-run`: deciding messages in order, each after the last, against one snapshot."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import AsyncIterator, Iterable, Sequence
+from contextlib import asynccontextmanager
 from datetime import datetime
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import structlog
 from typing_extensions import TypedDict
@@ -21,12 +22,14 @@ from creditnotes.domain.books.unit_of_work import Arrival, Books
 from creditnotes.domain.engine import shapes
 from creditnotes.domain.engine.csv_credits import Attempt, Numbered, Plan, Sheet
 from creditnotes.domain.engine.decide import Decision, Message, decide
+from creditnotes.domain.engine.effect import effect_of
 from creditnotes.domain.engine.giving import file_must_wait
 from creditnotes.domain.engine.memory_queue import MemoryQueue
 from creditnotes.domain.engine.numbering import Stamps
 from creditnotes.domain.engine.read_set import ReadSet
 from creditnotes.domain.engine.results_and_events import bare_result, result_view
 from creditnotes.domain.messages import CreateNote, keys
+from creditnotes.domain.messages.admission import Sender
 from creditnotes.domain.messages.envelope import Envelope
 from creditnotes.domain.messages.incoming import Incoming
 from creditnotes.domain.values.refusals import OtherCustomer, Refused, internal_error
@@ -43,7 +46,6 @@ from .csv_rows import (
     slices,
     survey,
 )
-from .run import command_line_sender
 from .summary import SheetReport, Total, Totals, sheet_report
 
 log = structlog.get_logger()
@@ -64,16 +66,27 @@ class DryRunReport(TypedDict):
     missing_e_invoices: list[MissingEInvoice]
 
 
+class RehearsedRow(NamedTuple):
+    result: shapes.Result
+    is_repeat: bool
+    # Set if it waits for approval, would wait, or was turned down.
+    request: Request | None
+    notes: list[summaries.NoteAmounts]
+    # What to send as its `expect`, for it to do this or nothing. None if it is decided later.
+    effect: str | None
+
+
 async def rehearse(
-    services: Services, inputs: Iterable[Incoming | Sheet], batch: str, *, brief: bool = False
+    services: Services,
+    inputs: Iterable[Incoming | Sheet],
+    batch: str,
+    sender: Sender,
+    *,
+    brief: bool = False,
 ) -> DryRunReport:
     """What sending these would do. With `brief`, a result that is done says only that."""
     items = list(inputs)
-    async with (
-        own_connection(services.installation.database_url, long_running=True) as connection,
-        connection.transaction(isolation="repeatable_read", readonly=True),
-    ):
-        rehearsal = _Rehearsal(connection, services.policy, await clock(connection), items, brief)
+    async with _rehearsing(services, items, sender, brief=brief) as rehearsal:
         messages: list[Incoming] = []
         for item in items:
             if isinstance(item, Sheet):
@@ -86,20 +99,43 @@ async def rehearse(
         return await rehearsal.report()
 
 
-async def id_if_it_must_wait(services: Services, plan: Plan) -> str | None:
+async def rehearse_rows(
+    services: Services, sheet: Sheet, batch: str, sender: Sender
+) -> tuple[SheetReport, list[RehearsedRow]]:
+    async with _rehearsing(services, [sheet], sender, brief=False) as rehearsal:
+        await rehearsal.add_sheet(sheet, batch)
+        report, (sent,) = await rehearsal.report(), rehearsal.sheets
+        held = await rehearsal.held_rows(sent)
+    rows = []
+    for index, (entry, result) in enumerate(zip(rehearsal.sent, report["results"], strict=True)):
+        position = entry if isinstance(entry, int) else 0
+        is_final = index not in held and result["status"] != "waiting"
+        effect = rehearsal.effects.get(position) if is_final else None
+        notes = rehearsal.amounts.get(position, [])
+        rows.append(RehearsedRow(result, sent.is_repeat(index), held.get(index), notes, effect))
+    return report["sheets"][0], rows
+
+
+async def id_if_it_must_wait(services: Services, plan: Plan, sender: Sender) -> str | None:
     """The id under which a file is to be approved, or None if its rows need no approval."""
-    file_id = approval_queue.FILE_PREFIX + plan.digest_for(command_line_sender().caller)
+    file_id = approval_queue.FILE_PREFIX + plan.digest_for(sender.caller)
+    async with _rehearsing(services, [plan.sheet], sender, brief=True) as rehearsal:
+        # The rest of a file that was cut short joins the rows that wait.
+        if await approval_queue.waiting_rows(rehearsal.connection, file_id):
+            return file_id
+        await rehearsal.add_sheet(plan.sheet, plan.batch)
+    return file_id if file_must_wait(services.policy, rehearsal.requests.values()) else None
+
+
+@asynccontextmanager
+async def _rehearsing(
+    services: Services, items: list[Incoming | Sheet], sender: Sender, *, brief: bool
+) -> AsyncIterator["_Rehearsal"]:
     async with (
         own_connection(services.installation.database_url, long_running=True) as connection,
         connection.transaction(isolation="repeatable_read", readonly=True),
     ):
-        # The rest of a file that was cut short joins the rows that wait.
-        if await approval_queue.waiting_rows(connection, file_id):
-            return file_id
-        now = await clock(connection)
-        rehearsal = _Rehearsal(connection, services.policy, now, [plan.sheet], brief=True)
-        await rehearsal.add_sheet(plan.sheet, plan.batch)
-    return file_id if file_must_wait(services.policy, rehearsal.requests.values()) else None
+        yield _Rehearsal(connection, services.policy, await clock(connection), items, sender, brief)
 
 
 class _Rehearsal:
@@ -109,16 +145,18 @@ class _Rehearsal:
         policy: Policy,
         now: datetime,
         items: list[Incoming | Sheet],
+        sender: Sender,
         brief: bool,
     ) -> None:
         self.connection, self.policy, self.now = connection, policy, now
         self.brief = brief
-        self.sender = command_line_sender()
+        self.sender = sender
         self.books = Books()
         self.sent: list[int | shapes.Result] = []
         self.sheets: list[SentSheet] = []
         self.results: dict[int, shapes.Result] = {}
         self.amounts: dict[int, list[summaries.NoteAmounts]] = {}
+        self.effects: dict[int, str] = {}
         self.keys: dict[object, tuple[int, str | None]] = {}
         self.attempts: dict[str | None, list[Attempt]] = defaultdict(list)
         self.queue = MemoryQueue()
@@ -172,7 +210,7 @@ class _Rehearsal:
         sheets = []
         for sent in self.sheets:
             totals, problems = Totals(), {}
-            held = await self._held_rows(sent)
+            held = await self.held_rows(sent)
             for index in range(len(sent.plan.sheet.rows)):
                 entry, result = self.sent[sent.offset + index], results[sent.offset + index]
                 if result is not _DONE:
@@ -194,7 +232,7 @@ class _Rehearsal:
             "missing_e_invoices": list(self.missing.values()),
         }
 
-    async def _held_rows(self, sent: SentSheet) -> dict[int, Request]:
+    async def held_rows(self, sent: SentSheet) -> dict[int, Request]:
         """By index, the rows that wait for approval already, or that would."""
         if not self.policy.has_approvals:
             return {}
@@ -281,6 +319,8 @@ class _Rehearsal:
         if not decision.message.envelope.preview:
             issued = [x.note for x in decision.events if x.type == "credit_note.issued" and x.note]
             self.amounts[position] = list(map(_amounts, issued))
+            if not self.brief:
+                self.effects[position] = effect_of(decision.notes, decision.requests)
             if decision.requests:
                 self.requests[position] = decision.requests[0]
 

@@ -1,5 +1,6 @@
 """Sending a sheet's rows, each at most once however often and by whomever the file is sent."""
 
+import unicodedata
 from collections import defaultdict
 from collections.abc import AsyncIterator, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -31,6 +32,7 @@ T = TypeVar("T")
 ROWS_AT_ONCE = 500
 _LOOKED_UP_AT_ONCE = 5000
 _EXAMPLES = 10
+_LONGEST_BATCH_NAME = 100
 
 
 class RowResult(shapes.Result):
@@ -43,6 +45,8 @@ class SentSheet:
     # Where its first row stands among all that the command has sent.
     offset: int
     remarks: list[str] = field(default_factory=list)
+    # By index, the `expect` of each row that was shown to a person first.
+    effects: Mapping[int, str] = field(default_factory=dict)
 
     def is_repeat(self, index: int) -> bool:
         return isinstance(self.plan.answers.get(index), Attempt)
@@ -78,6 +82,14 @@ class SentSheet:
         self.warn(plan.further, "add to a credit that another file gave that invoice or customer")
         alike = [n for n, x in plan.identities.items() if plan.credits[x.credit] > 1]
         self.warn(alike, "have the invoice or customer, and the amount, of another row")
+
+
+def batch_named(given: str) -> str:
+    """Case and spacing are dropped, as a name typed another way would credit everyone again."""
+    name = "".join(unicodedata.normalize("NFKC", given).casefold().split())
+    if not 0 < len(name) <= _LONGEST_BATCH_NAME or not name.isprintable():
+        raise ValueError(f"give a name of 1 to {_LONGEST_BATCH_NAME} printable characters")
+    return name
 
 
 def slices(items: Collection[T], size: int) -> Iterator[list[T]]:
@@ -145,7 +157,7 @@ async def send_rows(
             )
             currencies = await sent_rows.currencies_of(connection, invoices_with_signs(plan, sends))
             stored, positions = Stored(), {}
-            if messages := row_messages(plan, sends, currencies, sender):
+            if messages := row_messages(plan, sends, currencies, sender, sent.effects):
                 stored = await intake.store(connection, messages, sender)
                 positions = dict(zip(sends, stored.positions, strict=True))
                 attempts = [plan.attempt(index, position) for index, position in positions.items()]
@@ -162,13 +174,19 @@ def invoices_with_signs(plan: Plan, indexes: Collection[int]) -> set[str]:
 
 
 def row_messages(
-    plan: Plan, sends: Mapping[int, Send], currencies: Mapping[str, str], sender: Sender
+    plan: Plan,
+    sends: Mapping[int, Send],
+    currencies: Mapping[str, str],
+    sender: Sender,
+    effects: Mapping[int, str] | None = None,
 ) -> Sequence[ValidatedMessage]:
     messages = []
     for index, (source, message_id) in sends.items():
         row = plan.sheet.rows[index]
         data = row.data(currencies.get(row.invoice_id or ""))
         event = {"id": message_id, "source": source, "type": MESSAGE_TYPE, "data": data}
+        if effects and index in effects:
+            event["expect"] = effects[index]
         messages.append(
             ValidatedMessage.of(Incoming(jsontext.dumps(event).encode(), row.origin), sender)
         )

@@ -1,0 +1,1 @@
+"""Bulk files of credits: the dry run, sending each row once, and the report."""
