@@ -64,7 +64,7 @@ def change_subscription(work: UnitOfWork, data: m.SubscriptionChanged) -> None:
     for billed in current:
         _check(billed, data)
     try:
-        _credit(work, data, current + later * (data.change == "cancellation"))
+        _credit(work, data, current + later)
     except MustWait as wait:
         wait.holds = tuple(dict.fromkeys(holds))
         raise
@@ -138,10 +138,12 @@ def _billed(work: UnitOfWork, subscription_id: str) -> list[Billed]:
 
 
 def _later(work: UnitOfWork, billed: list[Billed], data: m.SubscriptionChanged) -> list[Billed]:
+    """Only a cancellation reaches later periods, and they are loaded for no other change."""
     return [
         x
         for x in billed
-        if x.line.period
+        if data.change == "cancellation"
+        and x.line.period
         and x.line.period.start > data.effective_at
         and x.invoice.customer_id == work.arrival.customer_id
     ]

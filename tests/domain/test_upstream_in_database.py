@@ -1,9 +1,11 @@
-"""Credit that a billing system takes back after it was given on, as `verify` sees it."""
+"""What a billing system did, as the stored books and `verify` see it."""
+
+import pytest
 
 from creditnotes.adapters.postgres.verify import verify
-from tests.builders import message
+from tests.builders import invoice, message
 from tests.domain.handlers.test_upstream import connected, spent
-from tests.domain.phrases import credit, dispute
+from tests.domain.phrases import JUNE, change, credit, dispute, line
 
 
 async def faults(driver):
@@ -35,3 +37,18 @@ async def test_verify_sees_a_change_to_what_was_spent_or_voided(driver):
     found = "; ".join(await faults(driver))
     assert "cancelled is 90.00 USD" in found
     assert "spent 40.00 USD of credit, but the parts come to 30.00 USD" in found
+
+
+@pytest.mark.parametrize("named", [{}, {"subscription_id": None}], ids=["subscription", "line"])
+async def test_a_later_connected_period_stops_only_a_cancellation(driver, named):
+    july = {"start": JUNE["end"], "end": "2026-08-01T00:00:00Z"}
+    june_line, july_line = (
+        line("l1", "90.00", subscription_id="sub", period=period) for period in (JUNE, july)
+    )
+    await driver.send(invoice(lines=[june_line]), connected("next", lines=[july_line]))
+    named = named | {"invoice_id": "inv", "line_id": "l1"}
+
+    [downgraded] = await driver.send(change("downgrade", 11, "30.00", **named))
+    [cancelled] = await driver.send(change("cancellation", 21, **named))
+
+    assert (downgraded["status"], cancelled["code"]) == ("done", "connected_invoice")
