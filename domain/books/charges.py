@@ -20,6 +20,10 @@ class Charge:
     def captured(self) -> int:
         return sum(payment.captured for payment in self.payments)
 
+    @property
+    def is_untouched(self) -> bool:
+        return all(payment.is_untouched for payment in self.payments)
+
     def refunds(self) -> dict[str, OutsideRefund]:
         """Each refund made at the provider, whole, by its id there."""
         whole: dict[str, OutsideRefund] = {}

@@ -81,7 +81,8 @@ def _record(work: UnitOfWork, invoice: Invoice, data: m.InvoicePayment, prefix: 
     has_moved = before and (before.provider, before.reference) != (after.provider, after.reference)
     if before and has_moved and before.provider != MANUAL:
         leave_charge(work, before)
-    place(work, after)
+    if not work.charge_of(after).is_untouched:
+        place(work, after)
 
 
 def _check_repeat(before: Payment, data: m.InvoicePayment, amount: int, currency: str) -> None:

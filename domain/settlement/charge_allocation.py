@@ -71,13 +71,21 @@ def place(
     *,
     is_confirmed: bool = False,
 ) -> None:
-    """`told` is a refund as it now stands. A confirmed one is known to be no earlier settlement."""
+    """`told` is a refund as it now stands. A confirmed one is known to be no earlier settlement.
+
+    It needs the notes of the charge's invoices, which are loaded once a provider has acted on it.
+    """
     charge = work.charge_of(payment)
-    if not told and all(paid.is_untouched for paid in charge.payments):
-        return
     shown = work.invoice_id, work.note_id
-    reopened = _reopen_written_off(work, charge)
-    told = told and replace(told, unlinked=told.unlinked + reopened[told.provider_refund_id])
+    _pay_with_written_off(work, charge)
+    if told or not charge.is_untouched:
+        _place_on_payments(work, payment, told, is_confirmed=is_confirmed)
+    work.invoice_id, work.note_id = shown[0], shown[1] or work.note_id
+
+
+def _place_on_payments(
+    work: UnitOfWork, payment: Payment, told: OutsideRefund | None, *, is_confirmed: bool
+) -> None:
     charge = work.charge_of(payment)
     refunds = charge.refunds() | ({told.provider_refund_id: told} if told else {})
     room = _place_disputes(work, charge)
@@ -94,7 +102,6 @@ def place(
             _settle(work, refund, steps)
     for invoice_id in planner.claims:
         _reserve_credit(work, work.known_invoice(invoice_id))
-    work.invoice_id, work.note_id = shown[0], shown[1] or work.note_id
 
 
 def leave_charge(work: UnitOfWork, before: Payment) -> None:
@@ -109,28 +116,45 @@ def leave_charge(work: UnitOfWork, before: Payment) -> None:
     for share in before.outside_refunds:
         moved = share.amount if share.status == "failed" else share.unlinked
         put_share(work, before, replace(share, amount=share.amount - moved, unlinked=0))
-        nothing = replace(share, amount=0, unlinked=0, owed_back=0, written_off=0)
-        had = heir.outside_refund(share.provider_refund_id) or nothing
-        grown = replace(had, amount=had.amount + moved, unlinked=had.unlinked + share.unlinked)
-        put_share(work, heir, grown)
-    place(work, heir)
+        _add_share(work, heir, share, moved, share.unlinked)
+    if not work.charge_of(heir).is_untouched:
+        place(work, heir)
 
 
 def _turn(work: UnitOfWork, refund: OutsideRefund) -> tuple[object, ...]:
     return refund.status != "succeeded", refund.since or work.now, refund.provider_refund_id
 
 
-def _reopen_written_off(work: UnitOfWork, charge: Charge) -> Counter[str]:
-    """What was written off as paid in excess is no excess once another refund has failed."""
-    reopened: Counter[str] = Counter()
-    owed = sum(paid.owed for paid in charge.payments)
-    for paid in charge.payments:
-        for share in paid.outside_refunds:
-            if amount := min(share.written_off, owed):
-                owed -= amount
-                put_share(work, paid, _reopened(share, amount))
-                reopened[share.provider_refund_id] += amount
-    return reopened
+def _add_share(
+    work: UnitOfWork, payment: Payment, refund: OutsideRefund, amount: int, unlinked: int
+) -> None:
+    payment = work.payment(payment.invoice_id, payment.id)
+    nothing = replace(refund, amount=0, unlinked=0, owed_back=0, written_off=0)
+    had = payment.outside_refund(refund.provider_refund_id) or nothing
+    grown = replace(had, amount=had.amount + amount, unlinked=had.unlinked + unlinked)
+    put_share(work, payment, grown)
+
+
+def _pay_with_written_off(work: UnitOfWork, charge: Charge) -> None:
+    """What was written off as paid in excess is no excess once another refund has failed.
+
+    An invoice's failed refunds take it from any of its own payments, and from this charge.
+    """
+    for invoice_id in dict.fromkeys(paid.invoice_id for paid in charge.payments):
+        if not (invoice := work.known_invoice(invoice_id)).owed:
+            continue
+        own = [paid for paid in charge.payments if paid.invoice_id == invoice_id]
+        roomiest = max(own, key=lambda paid: paid.unrefunded)
+        hosts = {x.id: (x, x) for x in invoice.payments} | {
+            x.id: (x, roomiest) for x in charge.payments
+        }
+        for source, host in hosts.values():
+            for share in work.payment(source.invoice_id, source.id).outside_refunds:
+                if amount := min(share.written_off, work.known_invoice(invoice_id).owed):
+                    _reopen(work, share, amount, source, host)
+                    with work.acting_for(invoice.customer_id):
+                        link = Link(host.id, share.provider_refund_id, amount)
+                        pay_failed_refunds(work, invoice, [link])
 
 
 def _place_disputes(work: UnitOfWork, charge: Charge) -> Shares:
@@ -272,19 +296,16 @@ def _settle(work: UnitOfWork, refund: OutsideRefund, steps: list[_Step]) -> None
                 issue(work, invoice, links, refund, last=(invoice_id, claim) == noted[-1])
 
 
-def pay_with_written_off(work: UnitOfWork, invoice: Invoice) -> None:
-    """As `_reopen_written_off`, where the failed refund is of another charge of the invoice."""
-    for paid in invoice.payments:
-        for share in paid.outside_refunds:
-            if amount := min(share.written_off, work.known_invoice(invoice.id).owed):
-                put_share(work, paid, _reopened(share, amount))
-                with work.acting_for(invoice.customer_id):
-                    link = Link(paid.id, share.provider_refund_id, amount)
-                    pay_failed_refunds(work, invoice, [link])
-
-
-def _reopened(share: OutsideRefund, amount: int) -> OutsideRefund:
-    return replace(share, written_off=share.written_off - amount, unlinked=share.unlinked + amount)
+def _reopen(
+    work: UnitOfWork, share: OutsideRefund, amount: int, source: Payment, host: Payment
+) -> None:
+    """`amount` of what `source` wrote off is unlinked again, on `host`."""
+    share = replace(share, written_off=share.written_off - amount)
+    if host.id == source.id:
+        put_share(work, source, replace(share, unlinked=share.unlinked + amount))
+    else:
+        put_share(work, source, replace(share, amount=share.amount - amount))
+        _add_share(work, host, share, amount, amount)
 
 
 def _reserve_credit(work: UnitOfWork, invoice: Invoice) -> None:

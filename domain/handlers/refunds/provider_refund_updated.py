@@ -7,7 +7,7 @@ from creditnotes.domain.books.notes import Note, Refund
 from creditnotes.domain.books.payments import Payment
 from creditnotes.domain.books.unit_of_work import UnitOfWork
 from creditnotes.domain.messages import keys
-from creditnotes.domain.settlement.charge_allocation import pay_with_written_off, place
+from creditnotes.domain.settlement.charge_allocation import place
 from creditnotes.domain.settlement.provider_refunds import (
     forget_outside_refund,
     record_outside_refund,
@@ -106,7 +106,6 @@ def update_our_refund(
     if refund.status != "failed":
         _follow_answer(work, note, refund, payment, data, amount)
         place(work, payment)
-        pay_with_written_off(work, work.known_invoice(payment.invoice_id))
 
 
 def _follow_answer(

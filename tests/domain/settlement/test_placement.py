@@ -252,6 +252,32 @@ def test_a_write_off_pays_a_refund_that_fails_on_the_invoices_other_charge(model
     assert "refund_losses" not in model.accounts()
 
 
+def test_a_write_off_pays_a_providers_own_refund_that_fails_on_the_other_charge(model):
+    first = {"id": "p1", "amount": "50.00", "provider": "sandbox", "reference": "ok-inv"}
+    model.do(invoice(payments=[first, first | {"id": "p2", "reference": "ok-2"}]))
+    other = {"payment_reference": "ok-2", "provider_refund_id": "re_2"}
+    model.do(outside("50.00", issue_note=False), unlinked("written_off"), outside("50.00", **other))
+
+    model.do(outside("50.00", "failed", **other))
+
+    [note] = model.notes()
+    assert (note["refund_status"], model.invoice()["unlinked_refunds"]) == ("succeeded", [])
+    assert model.accounts() == {"cash": 5000, "revenue": -10000, "sales_returns": 5000}
+
+
+def test_a_write_off_pays_a_refund_that_fails_on_the_charges_other_invoice(model):
+    model.do(on_charge("inv"), refund("inv", credit_note_id="cn"))
+    model.answer("cn", "succeeded")
+    model.do(on_charge("other", "50.00", customer="bo"), outside("50.00", issue_note=False))
+    model.do(unlinked("written_off", "other"))
+
+    model.answer("cn", "failed")
+
+    assert "refund_losses" not in model.accounts()
+    assert model.accounts()["refunds_payable"] == -5000
+    assert shown(model, "amount_refundable") == ["50.00", "50.00"]
+
+
 @pytest.mark.parametrize(("rounding", "total"), [("0.03", "-20.40"), ("-0.02", "-20.35")])
 def test_a_custom_line_for_the_whole_net_takes_the_cash_rounding(model, rounding, total):
     model.do(invoice(amount="20.37", rounding=rounding))
