@@ -11,12 +11,10 @@ from functools import partial
 from typing import Any
 
 import dramatiq
-import redis
 import structlog
 from dramatiq.asyncio import get_event_loop_thread
 from dramatiq.middleware import AsyncIO, Middleware, MiddlewareError
 
-from ..adapters.postgres.database import is_transient
 from ..adapters.redis.broker import WakeBroker
 from .issuing.issue import issue_batch
 from .issuing.stream_reader import read_stream
@@ -25,7 +23,7 @@ from .operations.retention import prune_forever
 from .refunds.reconcile import reconcile_forever
 from .runtime import roles, tracing
 from .runtime.cancellation import cancel_until_done
-from .runtime.logs import describe
+from .runtime.logs import describe, log_fault
 from .runtime.servers import Installation
 from .services import Services, open_services
 from .sweeper import sweep_forever
@@ -105,7 +103,7 @@ class Actors(Middleware):
                 case roles.WEBHOOK_ACTOR if self._webhooks:
                     await self._webhooks.start_due_deliveries()
         except Exception as error:
-            _log_fault(actor, error)
+            log_fault(log.bind(part=actor), error)
 
     def _wake_here(self, actor: str) -> None:
         if self._taking_work and roles.QUEUE_OF[actor] in self._roles:
@@ -191,7 +189,7 @@ class Actors(Middleware):
             try:
                 await loop()
             except Exception as error:
-                _log_fault(loop.func.__name__, error)
+                log_fault(log.bind(part=loop.func.__name__), error)
                 await asyncio.sleep(_RESTART_SECONDS)
 
 
@@ -234,10 +232,3 @@ def _run(coroutine: Coroutine[Any, Any, None]) -> None:
     thread = get_event_loop_thread()
     assert thread, "the AsyncIO middleware comes first"
     thread.run_coroutine(coroutine)
-
-
-def _log_fault(part: str, error: Exception) -> None:
-    if is_transient(error) or isinstance(error, redis.RedisError):
-        log.warning("server unavailable; will try again", part=part, error=describe(error))
-    else:
-        log.error("unexpected error; will try again", part=part, exc_info=error)

@@ -7,13 +7,12 @@ from datetime import datetime
 
 import structlog
 
-from creditnotes.adapters.postgres.database import is_transient
 from creditnotes.adapters.postgres.refunds import provider_accounts, refund_calls
 from creditnotes.adapters.postgres.refunds.refund_calls import Call
 
 from ..issuing.intake import Intake
 from ..runtime.cancellation import cancel_until_done
-from ..runtime.logs import describe
+from ..runtime.logs import log_fault
 from .attempt_log import RefundRecords
 from .call_with_retries import Hold, Sending
 from .provider_calls import Accounts
@@ -71,7 +70,7 @@ class RefundSender:
                 if not await self._start_calls(account) and account not in self._woken:
                     return
         except Exception as error:
-            log.warning("could not lease refunds", account=account, error=describe(error))
+            log_fault(log.bind(account=account), error, "could not lease refunds")
         finally:
             del self._feeders[account]
 
@@ -107,10 +106,7 @@ class RefundSender:
         except Exception as error:
             # The lease runs out, and the call is taken up again.
             about = log.bind(refund_id=call.refund_id, credit_note_id=call.note_id)
-            if is_transient(error):
-                about.error("refund call failed", error=describe(error))
-            else:
-                about.exception("refund call failed")
+            log_fault(about, error, "refund call failed")
 
 
 async def _finish(tasks: set[asyncio.Task[None]], grace_seconds: float) -> None:

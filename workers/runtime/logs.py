@@ -5,8 +5,11 @@ import re
 import sys
 from typing import Any
 
+import redis
 import structlog
-from structlog.typing import EventDict, Processor
+from structlog.typing import EventDict, FilteringBoundLogger, Processor
+
+from creditnotes.adapters.postgres.database import is_transient
 
 _PASSWORD_IN_URL = re.compile(r"(?<=://)([^/@\s:]*):[^@\s]*@|(?<=password=)[^&\s]+")
 
@@ -54,3 +57,11 @@ def configure_logs(level: str) -> None:
 def describe(error: BaseException) -> str:
     """An error in a line, fit to store and show."""
     return without_secrets(f"{type(error).__name__}: {error}")[:1000]
+
+
+def log_fault(log: FilteringBoundLogger, error: Exception, event: str | None = None) -> None:
+    """For work that is tried again. An outage takes one line; anything else needs a traceback."""
+    if is_transient(error) or isinstance(error, redis.RedisError):
+        log.warning(event or "server unavailable; will try again", error=describe(error))
+    else:
+        log.error(event or "unexpected error; will try again", exc_info=error)

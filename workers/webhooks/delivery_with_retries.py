@@ -9,7 +9,7 @@ from http import HTTPStatus
 
 import structlog
 
-from creditnotes.adapters.postgres.database import UNREACHABLE, Connection, Pool
+from creditnotes.adapters.postgres.database import Connection, Pool
 from creditnotes.adapters.postgres.webhooks import webhook_deliveries, webhook_endpoints
 from creditnotes.adapters.postgres.webhooks.webhook_deliveries import Delivery, Outcome
 from creditnotes.adapters.webhooks.sending import Poster, Reply, tls_context
@@ -17,7 +17,7 @@ from creditnotes.adapters.webhooks.signing import signed_headers
 
 from ..runtime import tracing
 from ..runtime.cancellation import cancel_until_done
-from ..runtime.logs import describe
+from ..runtime.logs import log_fault
 from ..settings import Settings
 from ..settings.webhooks import Endpoint
 
@@ -107,10 +107,7 @@ class Courier:
                 async with self._connections, self._pool.acquire() as connection:
                     await self._round(connection)
             except Exception as error:
-                if isinstance(error, UNREACHABLE):
-                    self._log.warning("server unavailable; will try again", error=describe(error))
-                else:
-                    self._log.exception("unexpected error; will try again")
+                log_fault(self._log, error)
                 await asyncio.sleep(1)
                 self._stirred.set()
 

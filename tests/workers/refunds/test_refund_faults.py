@@ -2,6 +2,7 @@
 
 import asyncpg
 import pytest
+import redis
 from structlog.testing import capture_logs
 
 from creditnotes.workers.refunds import sender as refunds
@@ -11,7 +12,12 @@ from tests.harness import eventually
 
 @pytest.mark.parametrize(
     ("error", "has_traceback"),
-    [(asyncpg.InterfaceError("connection is closed"), False), (KeyError("a bug"), True)],
+    [
+        (asyncpg.InterfaceError("connection is closed"), False),
+        (redis.ConnectionError("Connection refused"), False),
+        (KeyError("a bug"), True),
+        (asyncpg.UndefinedColumnError("a bug in a statement"), True),
+    ],
 )
 async def test_only_a_bug_gets_a_traceback(driver, monkeypatch, error, has_traceback):
     async def fail(*_):
@@ -25,5 +31,5 @@ async def test_only_a_bug_gets_a_traceback(driver, monkeypatch, error, has_trace
         await sender.start_due_calls()
         (entry,) = await eventually(lambda: [x for x in logs if x["event"] == "refund call failed"])
         await sender.stop(1)
-    assert entry.get("exc_info", False) is has_traceback
+    assert ("exc_info" in entry) is has_traceback
     assert entry["refund_id"]
