@@ -8,6 +8,7 @@ import random
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from creditnotes.adapters.postgres import staging
 from creditnotes.domain.messages.incoming import Incoming
 from creditnotes.domain.values import jsontext
 from creditnotes.domain.values.money import to_major
@@ -25,33 +26,24 @@ _CUSTOMERS = (
     ("kestrel", "Kestrel Labs", "USD"),
     ("nordlys", "Nordlys Design", "EUR"),
 )
-_FAULT = """
-CREATE TRIGGER demo_fault BEFORE INSERT ON notes FOR EACH ROW
-EXECUTE FUNCTION refuse('a fault staged for the demo, and since mended')"""
 
 
 async def add_history(services: Services) -> None:
     """Workers must be running."""
     chance = random.Random(1)
     for days_ago in range(_DAYS, 0, -1):
-        await _set_clock_back(services, days_ago)
+        await staging.set_clock_back(services.pool, days_ago)
         numbers = range(1300 - 10 * days_ago, 1300 - 10 * days_ago + chance.randint(1, 7))
         await _send(services, f"day-{days_ago}", (x for n in numbers for x in _sale(n, chance)))
-    await services.pool.execute(
-        """
-        UPDATE refund_attempts SET started_at = created_at + interval '1 microsecond'
-        FROM refunds WHERE refunds.id = refund_id
-        """
-    )
-    await _set_clock_back(services, 0)
+    await staging.backdate_attempts(services.pool)
+    await staging.set_clock_back(services.pool, 0)
 
 
 async def add_loose_ends(services: Services) -> None:
     await _send(services, "today", _loose_ends())
-    await services.pool.execute(_FAULT)
     asked = {"invoice_id": _id("in", 1305), "amount": "108.00"}
-    await _send(services, "faulty", [("refund.requested", asked)])
-    await services.pool.execute("DROP TRIGGER demo_fault ON notes")
+    async with staging.notes_failing(services.pool):
+        await _send(services, "faulty", [("refund.requested", asked)])
 
 
 def _sale(number: int, chance: random.Random) -> Iterator[Sent]:
@@ -112,10 +104,3 @@ async def _send(services: Services, name: str, messages: Iterable[Sent]) -> None
     )
     await run.send(Incoming(jsontext.dumps(event).encode()) for event in events)
     await run.settle()
-
-
-async def _set_clock_back(services: Services, days: int) -> None:
-    await services.pool.execute(
-        "CREATE OR REPLACE FUNCTION clock() RETURNS timestamptz LANGUAGE sql VOLATILE"
-        f" AS $$ SELECT clock_timestamp() - interval '{days:d} days' $$"
-    )
