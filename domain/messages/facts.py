@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from ..values.codes import DisputeStatus
 from ..values.limits import MAX_LINES, MAX_PAYMENTS, MAX_TAXES_PER_LINE
 from .bank_accounts import BankAccount
 from .e_invoices import Terms
@@ -154,7 +155,7 @@ class PaymentUpdated(InvoicePayment):
 
 class PaymentDisputed(Data):
     payment_id: Id | None = None
-    status: Annotated[Literal["open", "won", "lost"], AnyCase]
+    status: Annotated[DisputeStatus, AnyCase]
     amount: Positive | None = None
     id: Id | None = None
     # How a provider's callback names the payment, and the currency of its `amount`.
