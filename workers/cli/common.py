@@ -14,7 +14,7 @@ import structlog
 import typer
 
 from creditnotes.adapters.files import UnreadableFile
-from creditnotes.adapters.postgres.database import UNREACHABLE
+from creditnotes.adapters.postgres.database import UNREACHABLE, Connection, own_connection
 from creditnotes.domain.values import jsontext
 
 from ..runtime.logs import configure_logs, describe
@@ -108,3 +108,14 @@ def with_services(installation: Installation, work: Callable[[Services], Awaitab
             return await work(services)
 
     return asyncio.run(opened())
+
+
+def with_connection(config: Config, work: Callable[[Connection], Awaitable[T]]) -> T:
+    """For a command that needs only the database."""
+
+    async def opened(url: str) -> T:
+        async with own_connection(url) as connection:
+            return await work(connection)
+
+    with installation_from(config) as installation:
+        return asyncio.run(opened(installation.database_url))

@@ -13,6 +13,7 @@ from creditnotes.workers.cli.common import (
     installation_from,
     print_json,
     say,
+    with_connection,
     with_services,
 )
 from creditnotes.workers.cli.runner.run import command_line_sender
@@ -33,13 +34,7 @@ Positions = Annotated[
 @commands.command("list")
 def list_parked(as_json: AsJson = False, config: Config = None) -> None:
     """Show each dead letter, its error, and how many messages it holds up."""
-
-    async def read(services: Services) -> list[dead_letters.DeadLetter]:
-        async with services.pool.acquire() as connection:
-            return await dead_letters.parked(connection)
-
-    with installation_from(config) as installation:
-        letters = with_services(installation, read)
+    letters = with_connection(config, dead_letters.parked)
     if as_json:
         print_json({"dead_letters": letters})
     else:

@@ -9,13 +9,11 @@ from creditnotes.workers.cli.common import (
     NOT_ALL_DONE,
     AsJson,
     Config,
-    installation_from,
     print_json,
     say,
-    with_services,
+    with_connection,
 )
 from creditnotes.workers.cli.runner.run import command_line_sender
-from creditnotes.workers.services import Services
 
 app = typer.Typer()
 commands = typer.Typer(
@@ -35,13 +33,7 @@ def retry(
     config: Config = None,
 ) -> None:
     """Have workers try again now, once the cause is mended."""
-
-    async def hasten(services: Services) -> list[str]:
-        async with services.pool.acquire() as connection:
-            return await obligations.retry(connection, kind, subjects or None)
-
-    with installation_from(config) as installation:
-        queued = with_services(installation, hasten)
+    queued = with_connection(config, lambda x: obligations.retry(x, kind, subjects or None))
     _report("queued", queued, subjects or [], "is done, under way or unknown", as_json)
 
 
@@ -50,14 +42,8 @@ def dismiss(
     kind: Kind, subjects: list[str], as_json: AsJson = False, config: Config = None
 ) -> None:
     """Take what is refused or waits off `status`, once you have seen to them by hand."""
-
-    async def take_off(services: Services) -> list[str]:
-        by = command_line_sender().caller
-        async with services.pool.acquire() as connection:
-            return await obligations.dismiss(connection, kind, subjects, by)
-
-    with installation_from(config) as installation:
-        dismissed = with_services(installation, take_off)
+    by = command_line_sender().caller
+    dismissed = with_connection(config, lambda x: obligations.dismiss(x, kind, subjects, by))
     _report("dismissed", dismissed, subjects, "is not refused", as_json)
 
 

@@ -11,7 +11,7 @@ from typing_extensions import TypedDict
 
 from creditnotes.adapters.postgres.access import api_keys
 from creditnotes.adapters.postgres.access.api_keys import ApiKey
-from creditnotes.adapters.postgres.database import transaction
+from creditnotes.adapters.postgres.database import Connection
 from creditnotes.domain.engine.shapes import Money, Time
 from creditnotes.domain.messages.admission import ANY_SOURCE, is_reserved
 from creditnotes.domain.messages.envelope import DEFAULT_SOURCE
@@ -19,16 +19,8 @@ from creditnotes.domain.values.limits import MAX_ID_LENGTH
 from creditnotes.domain.values.money import DIGITS, to_major, to_minor
 from creditnotes.domain.values.notation import time_view
 from creditnotes.domain.values.refusals import Refused
-from creditnotes.workers.cli.common import (
-    AsJson,
-    Config,
-    installation_from,
-    print_json,
-    say,
-    with_services,
-)
+from creditnotes.workers.cli.common import AsJson, Config, print_json, say, with_connection
 from creditnotes.workers.cli.runner.run import command_line_sender
-from creditnotes.workers.services import Services
 from creditnotes.workers.settings import CannotRun
 
 app = typer.Typer(help="Make, list and revoke API keys.", no_args_is_help=True)
@@ -84,8 +76,8 @@ def create(
             raise CannotRun(f"--source: {source!r} is reserved, or cannot be a message's source")
     credit_limits = _read_limits(limits or [])
 
-    async def make(services: Services) -> tuple[ApiKey, str]:
-        async with transaction(services.pool) as connection:
+    async def make(connection: Connection) -> tuple[ApiKey, str]:
+        async with connection.transaction():
             granted = sources or []
             if Scope.PUBLISH in scopes and not sources:
                 granted = _usual_sources(name, await api_keys.every_key(connection))
@@ -98,8 +90,7 @@ def create(
                 created_by=command_line_sender().caller,
             )
 
-    with installation_from(config) as installation:
-        key, secret = with_services(installation, make)
+    key, secret = with_connection(config, make)
     if as_json:
         print_json(_view(key) | {"key": secret})
     else:
@@ -110,13 +101,7 @@ def create(
 @app.command("list")
 def list_keys(as_json: AsJson = False, config: Config = None) -> None:
     """Show every key, without its secret."""
-
-    async def read(services: Services) -> list[ApiKey]:
-        async with services.pool.acquire() as connection:
-            return await api_keys.every_key(connection)
-
-    with installation_from(config) as installation:
-        keys = with_services(installation, read)
+    keys = with_connection(config, api_keys.every_key)
     if as_json:
         print_json({"keys": [_view(key) for key in keys]})
     else:
@@ -129,13 +114,7 @@ def revoke(
     config: Config = None,
 ) -> None:
     """Stop a key from working, at once."""
-
-    async def withdraw(services: Services) -> ApiKey | None:
-        async with services.pool.acquire() as connection:
-            return await api_keys.revoke(connection, key_id) if key_id.isalnum() else None
-
-    with installation_from(config) as installation:
-        key = with_services(installation, withdraw)
+    key = key_id.isalnum() and with_connection(config, lambda x: api_keys.revoke(x, key_id))
     if not key:
         # What was given is not repeated, as it may be the key itself.
         raise CannotRun("no key has that id; `creditnotes keys list` shows the ids")
