@@ -1,5 +1,6 @@
 """Deciding one message, and a batch of them in order."""
 
+import heapq
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -42,6 +43,7 @@ from ..values.refusals import MustWait, OtherCustomer, Refused
 from .approving import carry_out
 from .credit_limits import check_within_limits
 from .effect import require_effect
+from .waits import Waits
 
 _HANDLERS: dict[type[m.Data], Callable[[UnitOfWork, Any], None]] = {
     m.InvoiceFinalized: finalize,
@@ -198,31 +200,38 @@ def carry_forward(books: Books, decision: Decision) -> None:
 
 
 def decide_in_order(
-    books: Books,
-    policy: Policy,
-    messages: Iterable[Message],
-    now: datetime,
-    awaited: set[tuple[str, str]],
+    books: Books, policy: Policy, messages: Iterable[Message], now: datetime, waits: Waits
 ) -> Iterator[Decision]:
-    """Decide messages one after another, moving `books` along.
+    """Decide messages one after another, moving `books` along. Pass the outcome to `latest`.
 
-    `awaited` holds each customer and key that a message waits for. Once such a key comes about,
-    the customer's other messages are left out, so that the one that waited goes first.
+    A message that waited goes as soon as its key comes about. If the batch cannot decide it, the
+    customer's other messages are left out, so that it still goes first.
     """
+    waits.put_holds(books)
     interrupted: set[str] = set()
     lines = 0
-    for message in messages:
-        arrival = message.arrival
-        if lines > _LINES_PER_BATCH:
-            break
-        if arrival.customer_id in interrupted:
-            continue
-        decision = decide(books, policy, message, now)
-        carry_forward(books, decision)
-        lines += sum(len(record.lines) for record in decision.notes)
-        lines += len(decision.invoice.lines) if decision.invoice else 0
-        if isinstance(wait := decision.verdict, MustWait):
-            awaited.add((arrival.customer_id, wait.key))
-        if any((arrival.customer_id, key) in awaited for key in decision.arrived):
-            interrupted.add(arrival.customer_id)
-        yield decision
+    for queued in messages:
+        customer_id, reached = queued.arrival.customer_id, queued.arrival.position
+        ready = [(reached, queued)]
+        while ready and customer_id not in interrupted:
+            if lines > _LINES_PER_BATCH:
+                return
+            message = heapq.heappop(ready)[1]
+            decision = decide(books, policy, message, now)
+            carry_forward(books, decision)
+            lines += sum(len(record.lines) for record in decision.notes)
+            lines += len(decision.invoice.lines) if decision.invoice else 0
+            if isinstance(wait := decision.verdict, MustWait):
+                waits.add(message, wait.key, wait.holds)
+            elif waits and decision.arrived:
+                if (woken := waits.wake(books, customer_id, decision.arrived, reached)) is None:
+                    interrupted.add(customer_id)
+                for message in woken or ():
+                    heapq.heappush(ready, (message.arrival.position, message))
+            yield decision
+
+
+def latest(decisions: list[Decision]) -> list[Decision]:
+    """Without the waits that ended within the batch."""
+    last = {decision.message.arrival.position: decision for decision in decisions}
+    return [x for x in decisions if last[x.message.arrival.position] is x]

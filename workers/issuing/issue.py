@@ -21,7 +21,7 @@ from creditnotes.adapters.postgres.database import Connection, Lock, Pool, is_tr
 from creditnotes.adapters.postgres.outbox import obligations
 from creditnotes.adapters.postgres.queue import batches, dead_letters, lanes, outbox
 from creditnotes.domain.books.policy import Policy
-from creditnotes.domain.engine.decide import Decision, decide_in_order
+from creditnotes.domain.engine.decide import Decision, decide_in_order, latest
 from creditnotes.domain.engine.numbering import Stamps
 from creditnotes.domain.engine.read_set import ReadSet
 from creditnotes.domain.engine.results_and_events import event_views, result_view
@@ -32,6 +32,7 @@ from ..runtime import tracing
 from ..runtime.logs import describe
 from ..runtime.overruns import Stopwatch, TooSlow
 from . import e_invoice_checks
+from .waiting import read_waiting, waits_of
 
 T = TypeVar("T")
 log = structlog.get_logger()
@@ -52,6 +53,8 @@ class Issuer:
 @dataclass
 class _Batch:
     rows: list[Any] = field(default_factory=list)
+    # The rows of waiting messages that those may wake.
+    waiting: list[Any] = field(default_factory=list)
     results: list[outbox.Result] = field(default_factory=list)
     refunds_due: bool = False
     # Customers whose messages were left out, since they share a charge with another customer.
@@ -100,7 +103,7 @@ async def _issue_next(issuer: Issuer) -> Issued:
 
 def _report(batch: _Batch, started_ns: int) -> None:
     _log_results(batch.results)
-    tracing.decided(batch.rows, batch.results, started_ns)
+    tracing.decided(batch.rows + batch.waiting, batch.results, started_ns)
 
 
 async def _commit_next(
@@ -129,7 +132,7 @@ async def _commit_next(
                 races += 1
                 log.info("batch lost a race; will try again", error=type(error).__name__)
             elif is_transient(error) or not batch.rows:
-                stopwatch.check(batch.rows)
+                stopwatch.check(batch.rows + batch.waiting)
                 raise
             elif len(batch.rows) > 1:
                 limit = len(batch.rows) // (4 if isinstance(error, TooMuchToLoad) else 2) or 1
@@ -147,8 +150,10 @@ async def _issue(
 ) -> None:
     policy = issuer.policy
     messages = await _giving_way(map(lanes.message_of, batch.rows))
+    waits = waits_of(batch.rows)
+    batch.waiting, waiting = await read_waiting(connection, waits, messages)
     read_set = ReadSet()
-    for message in messages:
+    for message in messages + waiting:
         if message.envelope.data:
             read_set.add(message.envelope.data, message.arrival.customer_id, policy)
     books = await load_books(
@@ -159,17 +164,11 @@ async def _issue(
         batch.sharing = together | books.sharing_customers
         if not (messages := [x for x in messages if x.arrival.customer_id not in batch.sharing]):
             return
-    awaited = set()
-    for row in batch.rows:
-        for wait_key, holds, position in sorted(row["waits"] or (), key=lambda wait: wait[2] or 0):
-            awaited.add((row["customer_id"], wait_key))
-            for key in holds or ():
-                books.holds[key][position] = wait_key
     invoices_before, notes_before = dict(books.invoices), dict(books.notes)
 
     now = batch.rows[0]["now"]
-    deciding = decide_in_order(books, policy, messages, now, awaited)
-    decisions = await _giving_way(stopwatch.in_time(deciding))
+    deciding = decide_in_order(books, policy, messages, now, waits)
+    decisions = latest(await _giving_way(stopwatch.in_time(deciding)))
     await lanes.move_on(connection, decisions, now, policy.wait_limit)
     decisions = [d for d in decisions if not isinstance(d.verdict, OtherCustomer)]
     await update_invoices(connection, invoices_before, decisions)
@@ -188,7 +187,7 @@ async def _issue(
         batch.refunds_due = await writing
     await outbox.record_events(connection, events, stamps.at)
     await outbox.record_results(connection, batch.results, stamps.at)
-    marked = {row["position"] for row in batch.rows if row["is_erased"]}
+    marked = {row["position"] for row in batch.rows + batch.waiting if row["is_erased"]}
     await erasure.after_batch(connection, decisions, marked)
     await obligations.owe(connection, issuer.owed(decisions))
     if records := e_invoice_checks.to_check(decisions):

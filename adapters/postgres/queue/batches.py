@@ -95,7 +95,22 @@ FROM unnest($1::smallint[], $3::text[]) AS chosen (lane, id), LATERAL (
 ORDER BY position LIMIT $2"""
 
 
-def _rows(batch: str) -> str:
+# All that wait for a key, or none of them.
+_WAITING = f"""
+SELECT * FROM (
+    SELECT place, 0 AS turn, waiting.*, wanted.wait_key,
+        count(*) OVER so_far AS messages, sum(size) OVER so_far AS bytes
+    FROM unnest($1::text[], $3::text[]) WITH ORDINALITY AS wanted (id, wait_key, place), LATERAL (
+        SELECT * FROM (
+            SELECT lane, position, customer_id, size FROM pending
+            WHERE state = 'waiting' AND wait_key = wanted.wait_key {PLAN_FENCE}
+        ) AS of_anyone WHERE customer_id = wanted.id LIMIT $2::integer + 1
+    ) AS waiting
+    WINDOW so_far AS (ORDER BY place)
+) AS counted WHERE messages <= $2 AND bytes <= $4"""
+
+
+def _rows(batch: str, also: str = f"CASE WHEN is_first THEN {_WAITS} END AS waits") -> str:
     return f"""
 WITH batch AS ({batch}), sized AS (
     SELECT *, sum(size) OVER so_far - size AS bytes_before,
@@ -106,7 +121,7 @@ SELECT sized.position, lane, customer_id, key, source, message_id, type, fingerp
     may_operate, credit_limits, traceparent, refusal_code, refusal_detail, received_at,
     caller, by_operator, file_id, inlet, {_IS_ERASED} AS is_erased,
     CASE WHEN refusal_code IS NULL THEN body END AS body,
-    CASE WHEN is_first THEN {_WAITS} END AS waits, (SELECT clock()) AS now
+    {also}, (SELECT clock()) AS now
 FROM sized, LATERAL (SELECT * FROM inbox WHERE position = sized.position {PLAN_FENCE}) AS stored
 WHERE bytes_before < {_BATCH_BYTES}
 ORDER BY place, turn, sized.position
@@ -135,6 +150,16 @@ async def take_together(
     for lane in sorted(set(lanes)):
         await lock(connection, Lock.LANE, lane)
     return await connection.fetch(_rows(_OF_CUSTOMERS), lanes, limit, list(customer_ids))
+
+
+async def take_waiting(
+    connection: Connection, waits: Sequence[tuple[str, str]], limit: int, taken: Sequence[Any]
+) -> list[Any]:
+    """As `take`, for messages that wait: by each customer and key, and with their `wait_key`."""
+    customer_ids, keys = zip(*waits, strict=True)
+    room = _BATCH_BYTES - 1 - sum(row["size"] for row in taken)
+    query = _rows(_WAITING, "wait_key, size")
+    return await connection.fetch(query, customer_ids, limit, keys, room)
 
 
 async def any_free(connection: Connection) -> bool:

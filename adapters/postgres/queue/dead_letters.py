@@ -30,11 +30,12 @@ async def park(connection: Connection, row: Any, error: str) -> bool:
     parked = await connection.fetchval(
         """
         UPDATE pending SET state = 'parked', error = $3
-        WHERE position = $1 AND customer_id = $2 AND state = 'queued' RETURNING true
+        WHERE position = $1 AND customer_id = $2 AND state = $4 RETURNING true
         """,
         row["position"],
         row["customer_id"],
         error,
+        "waiting" if row.get("wait_key") else "queued",
     )
     if not parked:
         return False

@@ -91,7 +91,8 @@ async def move_on(
             SET last_customer_id = served.customer_id, last_served_at = clock_timestamp()
             FROM unnest($2::smallint[], $3::text[]) AS served (lane, customer_id)
             WHERE lanes.lane = served.lane)
-        UPDATE pending SET state = 'queued' WHERE state = 'waiting' AND wait_key = ANY($4)
+        UPDATE pending SET state = 'queued'
+        WHERE state = 'waiting' AND wait_key = ANY($4) AND position <> ALL($1)
         """,
         finished,
         list(last_served),
