@@ -9,16 +9,20 @@ from contextlib import AsyncExitStack, ExitStack
 from dataclasses import replace
 from urllib.parse import urlsplit
 
+import asyncpg
 import pytest
 import redis
 from hypothesis.internal.conjecture import providers
 
 from creditnotes.adapters.embedded import embedded_servers
 from creditnotes.adapters.postgres.database import own_connection
+from creditnotes.workers.runtime.garbage_collection import collect_garbage_seldom
 from creditnotes.workers.runtime.servers import Installation, prepare_database
 from creditnotes.workers.services import open_services
 from creditnotes.workers.settings import Settings
+from tests.forking import start_fork_server
 from tests.harness import Driver, Processes, forget_outside_settings
+from tests.remembering import remember_look_ups
 
 _TEMPLATE = "migrated"
 _MEMORY = "/dev/shm"
@@ -53,14 +57,13 @@ def _run(coroutine):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def _no_outside_settings():
+def _session():
     forget_outside_settings()
-
-
-@pytest.fixture(scope="session", autouse=True)
-def _processes_keep_bytecode():
-    """Else each of the hundreds that the tests start would compile the product again."""
+    # Else each process that the tests start would compile the product again.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    start_fork_server()
+    collect_garbage_seldom()
+    remember_look_ups()
 
 
 @pytest.fixture(scope="session")
@@ -75,9 +78,11 @@ def servers():
 
 
 @pytest.fixture(scope="session")
-def _deployment(servers):
+def _template(servers):
     administer(servers, f"CREATE DATABASE {_TEMPLATE}")
-    return _run(prepare_database(database_url(servers, _TEMPLATE), may_migrate=True))[1]
+    url = database_url(servers, _TEMPLATE)
+    _, deployment = _run(prepare_database(url, may_migrate=True))
+    return Installation(Settings(), url, servers.redis_url, deployment)
 
 
 @pytest.fixture
@@ -88,12 +93,17 @@ def empty_database(servers):
 
 
 @pytest.fixture
-def installation(servers, _deployment):
+def installation(servers, _template):
     name = f"test_{next(_numbers)}"
-    administer(servers, f"CREATE DATABASE {name} TEMPLATE {_TEMPLATE}")
+    copying = f"CREATE DATABASE {name} TEMPLATE {_TEMPLATE}"
+    try:
+        administer(servers, f"{copying} STRATEGY file_copy")
+    except asyncpg.PostgresSyntaxError:
+        # PostgreSQL 14 has only that strategy, which is the quicker one.
+        administer(servers, copying)
     with redis.Redis.from_url(servers.redis_url) as client:
         client.flushall()
-    yield Installation(Settings(), database_url(servers, name), servers.redis_url, _deployment)
+    yield replace(_template, database_url=database_url(servers, name))
     administer(servers, f"DROP DATABASE {name} WITH (FORCE)")
 
 

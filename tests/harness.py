@@ -6,6 +6,7 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -18,6 +19,7 @@ from creditnotes.domain.messages.incoming import Incoming
 from creditnotes.domain.values import jsontext
 from creditnotes.workers.cli.runner.run import Run, command_line_sender
 from creditnotes.workers.issuing.issue import issue_batch
+from tests.forking import Fork, can_fork
 
 COMMAND = [sys.executable, "-m", "creditnotes.workers.cli"]
 SHARED = Path(os.environ.get("SHARED_DIR") or Path(__file__).parents[2] / "shared")
@@ -113,28 +115,38 @@ class Processes:
         return os.environ | self.variables | chosen
 
     def run(self, *arguments, stdin=None, **settings):
-        return subprocess.run(
-            [*COMMAND, *map(str, arguments)],
-            env=self.environment(**settings),
-            cwd=self.folder,
-            input=stdin,
-            capture_output=True,
-            text=True,
-            timeout=120,
-        )
+        arguments, environment = list(map(str, arguments)), self.environment(**settings)
+        if not can_fork(environment):
+            where = {"env": environment, "cwd": self.folder, "timeout": 120}
+            command = [*COMMAND, *arguments]
+            return subprocess.run(command, input=stdin, capture_output=True, text=True, **where)
+        with tempfile.TemporaryDirectory() as folder:
+            streams = [Path(folder, name) for name in ("stdin", "stdout", "stderr")]
+            streams[0].write_text(stdin or "")
+            process = Fork(arguments, environment, self.folder, *streams)
+            try:
+                status = process.wait(120)
+            finally:
+                process.kill()
+            output = (stream.read_text() for stream in streams[1:])
+            return subprocess.CompletedProcess(arguments, status, *output)
 
     def start(self, *arguments, command=COMMAND, **settings):
         """The process's `log` is the file that holds its output."""
+        arguments, environment = list(map(str, arguments)), self.environment(**settings)
         log = self.folder / f"process-{len(self.started)}.log"
         with log.open("w") as output:
-            process = subprocess.Popen(
-                [*command, *arguments],
-                env=self.environment(**settings),
-                cwd=self.folder,
-                stdin=subprocess.DEVNULL,
-                stdout=output,
-                stderr=output,
-            )
+            if command == COMMAND and can_fork(environment):
+                process = Fork(arguments, environment, self.folder, os.devnull, log, log)
+            else:
+                process = subprocess.Popen(
+                    [*command, *arguments],
+                    env=environment,
+                    cwd=self.folder,
+                    stdin=subprocess.DEVNULL,
+                    stdout=output,
+                    stderr=output,
+                )
         process.log = log
         self.started.append(process)
         return process

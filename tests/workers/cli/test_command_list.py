@@ -38,5 +38,19 @@ def test_every_command_is_listed_with_its_module():
     assert found == {name: module for name, (module, _) in cli.COMMANDS.items()}
 
 
+def test_each_command_can_be_the_first_import():
+    """Most tests fork commands after the imports, which would hide a circle among them."""
+    script = f"""
+import sys
+from importlib import import_module
+for module in {sorted({module for module, _ in cli.COMMANDS.values()})}:
+    for name in [name for name in sys.modules if name.startswith("creditnotes.workers")]:
+        if ".settings" not in name:  # The lowest layer, and the slowest to import.
+            del sys.modules[name]
+    import_module(f"{cli.__name__}.commands.{{module}}")
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
 def test_a_misspelt_command_gets_a_suggestion():
     assert "'status'" in CliRunner().invoke(cli.app, ["statsu"]).output
