@@ -20,6 +20,7 @@ from .issuing.issue import issue_batch
 from .issuing.stream_reader import read_stream
 from .operations.heartbeat import monitor_forever
 from .operations.retention import prune_forever
+from .operations.search_index import index_forever
 from .refunds.reconcile import reconcile_forever
 from .runtime import roles, tracing
 from .runtime.cancellation import cancel_until_done
@@ -162,6 +163,7 @@ class Actors(Middleware):
                 loops.append(partial(compare_forever, services.intake, services.accounts, settings))
         if roles.EVENTS in chosen:
             loops.append(partial(prune_forever, services.pool, settings))
+            loops.append(partial(index_forever, services.pool))
         if services.outbox.errands:
             loops.append(partial(services.outbox.send_forever, chosen))
         if settings.webhook_endpoints:

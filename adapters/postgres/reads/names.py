@@ -1,9 +1,11 @@
 """What people call the records and callers that ids stand for."""
 
 from collections.abc import Collection, Mapping
+from typing import Any
+
+from creditnotes.domain.values import jsontext
 
 from ..database import Connection
-from .search import customers_named
 
 _NAMES = """
 SELECT 'note', id, coalesce(number, 'the draft') FROM notes WHERE id = ANY($1)
@@ -29,3 +31,23 @@ async def names_of(
         for row in await customers_named(connection, customers)
     ]
     return {(kind, id_): name for kind, id_, name in rows if name}
+
+
+async def customers_named(connection: Connection, customer_ids: list[str]) -> list[dict[str, Any]]:
+    """Each known customer, as their latest invoice or else their latest note describes them."""
+    rows = await connection.fetch(
+        """
+        SELECT wanted.id, coalesce(
+            (SELECT details FROM invoices WHERE customer_id = wanted.id
+                ORDER BY position DESC LIMIT 1),
+            (SELECT details FROM notes WHERE customer_id = wanted.id
+                ORDER BY position DESC LIMIT 1)) AS details
+        FROM unnest($1::text[]) AS wanted (id)
+        """,
+        customer_ids,
+    )
+    return [
+        {"customer_id": row["id"], "customer": jsontext.loads(row["details"]).get("customer")}
+        for row in rows
+        if row["details"]
+    ]

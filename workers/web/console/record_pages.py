@@ -5,8 +5,9 @@ from starlette.responses import Response
 
 from creditnotes.adapters.postgres.database import snapshot
 from creditnotes.adapters.postgres.reads import queries, reports, timeline
-from creditnotes.adapters.postgres.reads import search as searching
+from creditnotes.adapters.postgres.reads.names import customers_named
 from creditnotes.adapters.postgres.reads.queries import NoteFilter
+from creditnotes.adapters.postgres.search import finding
 from creditnotes.domain.values.limits import MAX_ID_LENGTH
 
 from ..common.downloads import pdf_response, ubl_response
@@ -23,17 +24,17 @@ _PER_SECTION = 20
 async def search(request: Request) -> Response:
     pool, query = services_of(request).pool, request.query_params.get("q", "").strip()
     query = query[:MAX_ID_LENGTH]
-    found = searching.Found([], [], [], timed_out=False)
+    found = finding.Found([], [], [], is_complete=True)
     if query:
-        found = await searching.search(pool, query, _PER_SECTION + 1)
+        found = await finding.search(pool, query, _PER_SECTION + 1)
     hits = {"note": found.notes, "invoice": found.invoices, "customer": found.customers}
     pages = [url(page, id=hit) for page, ids in hits.items() for hit in ids]
-    if len(pages) == 1 and not found.timed_out:
+    if len(pages) == 1 and found.is_complete:
         return redirect(pages[0])
     async with snapshot(pool) as connection:
         notes = await queries.load_notes(connection, found.notes[:_PER_SECTION])
         invoices = await queries.load_invoices(connection, found.invoices[:_PER_SECTION])
-        customers = await searching.customers_named(connection, found.customers[:_PER_SECTION])
+        customers = await customers_named(connection, found.customers[:_PER_SECTION])
     return render(
         request,
         "search",
@@ -107,7 +108,7 @@ async def invoice(request: Request) -> Response:
 async def customer(request: Request) -> Response:
     customer_id, before = (request.query_params.get(name, "") for name in ("id", "before"))
     async with snapshot(services_of(request).pool) as connection:
-        if not (named := await searching.customers_named(connection, [customer_id])):
+        if not (named := await customers_named(connection, [customer_id])):
             raise not_found("customer", customer_id)
         balances = await reports.balances_of(connection, [customer_id])
         invoices = await queries.newest_invoices(connection, customer_id, _PER_SECTION + 1, before)

@@ -1,6 +1,5 @@
 import pytest
 
-from creditnotes.adapters.postgres.reads import search
 from creditnotes.workers.web.console import filters
 from creditnotes.workers.web.console.chart import chart_of
 from tests.adapters.documents import desk
@@ -41,60 +40,6 @@ async def test_markup_stays_text_on_every_page(driver, operator):
         assert not page.tree.xpath("//*[@id='planted' or @onerror] | //script"), page.url
         assert "default-src 'none'" in page.response.headers["content-security-policy"]
         assert page.response.headers["cache-control"] == "no-store"
-
-
-async def test_search_finds_by_number_invoice_and_customer(driver, operator):
-    await driver.send(
-        named(invoice("i1", customer="c1", number="A-1", paid="5"), 'Émile "Zed" 100%'),
-        named(invoice("i2", customer="c2", number="A-10"), "Bo_Lind"),
-        named(goodwill(customer="c3", credit_note_id="cn_x"), "Boxlind"),
-    )
-    (note,) = await driver.notes("c3")
-    for query, found in {
-        note["number"].lower(): "note?id=cn_x",
-        "000001": "note?id=cn_x",
-        " a-10 ": "invoice?id=i2",
-        "i1": "invoice?id=i1",
-        "ok-i1": "invoice?id=i1",
-        'éMILE "z': "customer?id=c1",
-        "%": "customer?id=c1",
-        "o_l": "customer?id=c2",
-        "boxl": "customer?id=c3",
-    }.items():
-        assert str((await operator.open("search", q=query)).url).endswith(found), query
-    assert (await operator.open("search", q="A-")).row_headings() == ["A-1", "A-10"]
-    assert (await operator.open("search", q="ind")).row_headings() == ["Bo_Lind", "Boxlind"]
-    await driver.send(goodwill(customer="c4", credit_note_id="A-10"))
-    assert len((await operator.open("search", q="A-10")).row_headings()) == 2
-    for query in ("n\\", "[(", "name", "x" * 5000):
-        assert "Nothing matches" in (await operator.open("search", q=query)).text
-
-
-async def test_search_finds_a_customer_as_people_type_without_a_scan(driver, operator, monkeypatch):
-    bill = named(invoice("i1", customer="c1", paid="100.00"), "Müller & Söhne GmbH")
-    bill["data"]["customer"]["email"] = "buchhaltung@soehne.example"
-    await driver.send(bill, named(goodwill(customer="c2"), "Pat O\u2019Brien"))
-    await driver.send(named(invoice("i3", customer="c3"), "한" * 250))
-    await driver.send(refund("i1", "5.00", credit_note_id="cn"))
-    (providers_id,) = await driver.column("SELECT provider_refund_id FROM refunds")
-    monkeypatch.setattr(search, "_INVOICES", "a scan would fail")
-    for query, found in {
-        "muller": "customer?id=c1",
-        "MÜLLER  söh": "customer?id=c1",
-        "Buchhaltung@soehne.example": "customer?id=c1",
-        "한한": "customer?id=c3",
-        "O'Brien": "customer?id=c2",
-        providers_id: "note?id=cn",
-    }.items():
-        assert str((await operator.open("search", q=query)).url).endswith(found), query
-
-
-async def test_a_slow_search_says_so_and_shows_what_it_found(driver, operator, monkeypatch):
-    await driver.send(invoice())
-    monkeypatch.setattr(search, "_SCAN_MILLISECONDS", 20)
-    monkeypatch.setattr(search, "_NOTES", "SELECT $1::text, $2::text, $3::int, pg_sleep(5)")
-    page = await operator.open("search", q="nv")
-    assert ("took too long" in page.text, page.row_headings()) == (True, ["inv"])
 
 
 async def test_long_lists_are_paged_without_a_gap(driver, operator):

@@ -1,0 +1,1 @@
+"""The console's search, and the index that it reads."""
