@@ -12,7 +12,7 @@ from . import chargebee_writes
 from .chargebee_mapping import changed_by, credit_spent, read_object, transactions_named
 from .client import Client, Missing, Query
 from .copies import Copy, Wanted, Write
-from .interface import INVOICE, Connector, Page, Reading, Ref, Site
+from .interface import INVOICE, Connector, EntityScope, Page, Reading, Ref
 from .mapping import Record, moment
 
 _KINDS = (INVOICE, "credit_note", "transaction", "dispute")
@@ -28,7 +28,7 @@ class Chargebee(Connector):
         endpoint: Endpoint,
         api_key: str,
         webhook_logins: Sequence[str],
-        site: Site,
+        scope: EntityScope,
         reason_code: str | None = None,
     ) -> None:
         """Each of `webhook_logins` is `user:password`. Without a `reason_code` it only reads."""
@@ -38,7 +38,7 @@ class Chargebee(Connector):
         self.client = Client("Chargebee", endpoint, {"Authorization": authorization}, secrets)
         self.rate_limit = endpoint.rate_limit
         self._logins = [_basic(login).encode() for login in webhook_logins]
-        self._site = site
+        self._scope = scope
 
     def read_webhook(self, headers: Mapping[str, str], body: bytes) -> list[Ref]:
         if not self._logins:
@@ -66,7 +66,7 @@ class Chargebee(Connector):
         records[1:1] = (("transaction", x) for x in refunds if x.get("type") == "refund")
         reading, *parts = [await self._read(*record, transactions) for record in records]
         if ref.kind == INVOICE and reading.facts and not found[0].get("applied_credits"):
-            reading.facts.append(credit_spent(found[0], self._site))
+            reading.facts.append(credit_spent(found[0], self._scope))
         for part in parts:
             reading.add(part)
         return reading
@@ -103,7 +103,7 @@ class Chargebee(Connector):
                 yield Ref("dispute", dispute["id"]), moment(changed_at)
 
     def id_there(self, our_id: str) -> str:
-        return our_id.removeprefix(self._site.prefix)
+        return our_id.removeprefix(self._scope.prefix)
 
     async def copy_of(self, wanted: Wanted) -> Copy:
         invoice, notes = None, []
@@ -168,7 +168,7 @@ class Chargebee(Connector):
             more = (await self.client.get(f"/invoices/{segment(record['id'])}", query))[INVOICE]
             record |= {name: [*record.get(name, ()), *more.get(name, ())] for name in _LINE_LISTS}
             record["line_items_next_offset"] = more.get("line_items_next_offset")
-        return read_object(kind, record, self._site, transactions)
+        return read_object(kind, record, self._scope, transactions)
 
 
 def _basic(login: str) -> str:

@@ -4,7 +4,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 
-from .interface import INVOICE, Fact, Figures, Reading, Ref, Site
+from .interface import INVOICE, EntityScope, Fact, Figures, Reading, Ref
 from .mapping import Money, Record, fact, faults_on, given, moment, number, period, text, time
 
 SYSTEM = "chargebee"
@@ -57,14 +57,16 @@ def transactions_named(record: Record) -> set[str]:
     return {name for name in (*names, *(link.get("txn_id") for link in links)) if name}
 
 
-def read_object(kind: str, record: Record, site: Site, transactions: Transactions) -> Reading:
+def read_object(
+    kind: str, record: Record, scope: EntityScope, transactions: Transactions
+) -> Reading:
     reading = Reading(Ref(kind, str(record.get("id"))))
     with faults_on(reading, record):
         match kind:
             case "invoice" if record["status"] != "pending":
-                _invoice(reading, record, site, transactions)
+                _invoice(reading, record, scope, transactions)
             case "credit_note" if record["total"]:
-                _note(reading, record, site, transactions)
+                _note(reading, record, scope, transactions)
             case "transaction" if record["type"] == "refund":
                 _refund(reading, record, transactions)
             case "dispute" if record.get("type") != "inquiry":
@@ -82,16 +84,18 @@ def is_void(record: Record) -> bool:
     return bool(record["status"] == "voided" or record.get("deleted"))
 
 
-def _invoice(reading: Reading, invoice: Record, site: Site, transactions: Transactions) -> None:
+def _invoice(
+    reading: Reading, invoice: Record, scope: EntityScope, transactions: Transactions
+) -> None:
     if invoice.get("line_items_next_offset"):
         raise ValueError("it has more lines than are given here; `creditnotes sync` fetches them")
-    money, invoice_id = Money(invoice["currency_code"]), site.prefix + invoice["id"]
+    money, invoice_id = Money(invoice["currency_code"]), scope.prefix + invoice["id"]
     is_inclusive = invoice["price_type"] == "tax_inclusive"
     taxes = defaultdict(list)
     for tax in invoice.get("line_item_taxes", ()):
         taxes[tax["line_item_id"]].append(tax)
     lines = [
-        _line(line, taxes[line["id"]], site, money, is_inclusive=is_inclusive)
+        _line(line, taxes[line["id"]], scope, money, is_inclusive=is_inclusive)
         for line in invoice.get("line_items", ())
     ]
     payments, losses = _payments(invoice, invoice_id, money, transactions)
@@ -100,8 +104,8 @@ def _invoice(reading: Reading, invoice: Record, site: Site, transactions: Transa
         "invoice.finalized",
         id=invoice_id,
         billing_system=SYSTEM,
-        entity=site.entity,
-        customer_id=site.prefix + invoice["customer_id"],
+        entity=scope.entity,
+        customer_id=scope.prefix + invoice["customer_id"],
         currency=money.currency,
         number=invoice["id"],
         issued_at=time(invoice["date"]),
@@ -120,14 +124,14 @@ def _invoice(reading: Reading, invoice: Record, site: Site, transactions: Transa
         reading.figures = [Figures("invoice", invoice_id, money.currency, total, 0)]
         return
     if invoice.get("applied_credits"):
-        reading.facts.append(credit_spent(invoice, site))
+        reading.facts.append(credit_spent(invoice, scope))
     notes = (*invoice.get("issued_credit_notes", ()), *invoice.get("adjustment_credit_notes", ()))
     credit = money.minor(sum(x["cn_total"] for x in notes if x["cn_status"] != "voided"))
     due = money.minor(invoice["amount_due"])
     reading.figures = [Figures("invoice", invoice_id, money.currency, total, due, credit)]
 
 
-def credit_spent(invoice: Record, site: Site) -> Fact:
+def credit_spent(invoice: Record, scope: EntityScope) -> Fact:
     """With no credits, it says that any which were applied have been removed."""
     money, spent, times = Money(invoice["currency_code"]), Counter[str](), {}
     for credit in invoice.get("applied_credits", ()):
@@ -135,14 +139,14 @@ def credit_spent(invoice: Record, site: Site) -> Fact:
         times[credit["cn_id"]] = time(credit["applied_at"])
     return fact(
         "invoice.credit_spent_upstream",
-        invoice_id=site.prefix + invoice["id"],
+        invoice_id=scope.prefix + invoice["id"],
         credits=[{"number": x, "amount": money(spent[x]), "spent_at": times[x]} for x in spent],
         version=invoice.get("resource_version"),
     )
 
 
 def _line(
-    line: Record, taxes: list[Record], site: Site, money: Money, *, is_inclusive: bool
+    line: Record, taxes: list[Record], scope: EntityScope, money: Money, *, is_inclusive: bool
 ) -> Record:
     amount, discount = line["amount"], line.get("discount_amount") or 0
     charged = line.get("tax_amount") or 0
@@ -177,7 +181,7 @@ def _line(
         quantity=number(quantity) if quantity else None,
         taxes=described,
         period=period(line.get("date_from"), line.get("date_to")),
-        subscription_id=subscription_id and site.prefix + subscription_id,
+        subscription_id=subscription_id and scope.prefix + subscription_id,
         product_id=line.get("entity_id"),
     )
 
@@ -234,11 +238,11 @@ def _payments(
     return payments, losses
 
 
-def _note(reading: Reading, note: Record, site: Site, transactions: Transactions) -> None:
+def _note(reading: Reading, note: Record, scope: EntityScope, transactions: Transactions) -> None:
     money, invoice_id = Money(note["currency_code"]), note.get("reference_invoice_id")
     reading.invoice = Ref(INVOICE, invoice_id) if invoice_id else None
-    note_id = site.prefix + note["id"]
-    whose = {"credit_note_id": note_id, "customer_id": site.prefix + note["customer_id"]}
+    note_id = scope.prefix + note["id"]
+    whose = {"credit_note_id": note_id, "customer_id": scope.prefix + note["customer_id"]}
     if is_void(note):
         reading.facts = [fact("credit_note.voided_upstream", **whose)]
         return
@@ -258,8 +262,8 @@ def _note(reading: Reading, note: Record, site: Site, transactions: Transactions
     issued = fact(
         "credit_note.issued_upstream",
         **whose,
-        invoice_id=invoice_id and site.prefix + invoice_id,
-        entity=site.entity,
+        invoice_id=invoice_id and scope.prefix + invoice_id,
+        entity=scope.entity,
         currency=money.currency,
         number=number_of(note),
         issued_at=time(note["date"]),

@@ -15,15 +15,15 @@ INVOICE = "invoice"
 
 
 @dataclass(frozen=True, slots=True)
-class Site:
-    """Whose invoices a connector reads."""
+class EntityScope:
+    """The entity whose invoices a connector reads."""
 
     entity: str | None = None
-    # Goes before ids that are unique only within one site of the billing system.
+    # Goes before ids that are unique only within one account of the billing system.
     prefix: str = ""
 
     @classmethod
-    def of(cls, entity: str | None) -> "Site":
+    def of(cls, entity: str | None) -> "EntityScope":
         return cls(entity, "" if entity in (None, DEFAULT_ENTITY) else f"{entity}:")
 
 

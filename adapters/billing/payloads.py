@@ -8,7 +8,7 @@ from creditnotes.domain.values import jsontext
 from creditnotes.domain.values.refusals import Refused
 
 from . import chargebee_mapping, stripe_invoices, stripe_mapping
-from .interface import INVOICE, Reading, Site
+from .interface import INVOICE, EntityScope, Reading
 from .mapping import Record, message
 
 # In the order in which the books need them.
@@ -27,7 +27,9 @@ def messages_in(item: Incoming, entity: Callable[[], str | None]) -> Iterator[In
     except Refused:
         payload = None
     told = (
-        _is_record(payload) and not _is_ours(payload) and read_payload(payload, Site.of(entity()))
+        _is_record(payload)
+        and not _is_ours(payload)
+        and read_payload(payload, EntityScope.of(entity()))
     )
     if not told:
         yield item
@@ -54,19 +56,19 @@ def _is_ours(payload: Record) -> bool:
     return is_message and not (_is_record(data) and _is_record(data.get("object")))
 
 
-def read_payload(payload: Record, site: Site) -> tuple[str, list[Reading]] | None:
+def read_payload(payload: Record, scope: EntityScope) -> tuple[str, list[Reading]] | None:
     """The billing system and what the payload tells, or None if it is no vendor's."""
     if (entries := _chargebee_entries(payload)) is not None:
         found = [(x, e[x]) for x in _CHARGEBEE_KINDS for e in entries if _is_record(e.get(x))]
         transactions = {str(x.get("id")): x for kind, x in found if kind == "transaction"}
         read = chargebee_mapping.read_object
         return chargebee_mapping.SYSTEM, [
-            read(kind, _without_pending_payments(x), site, transactions) for kind, x in found
+            read(kind, _without_pending_payments(x), scope, transactions) for kind, x in found
         ]
     if (records := _stripe_records(payload)) is not None:
         invoices = [x["invoice"] for x in records if _is_whole_invoice(x.get("invoice"))]
         return stripe_invoices.SYSTEM, [
-            stripe_mapping.read_object(record, site, {}) for record in (*invoices, *records)
+            stripe_mapping.read_object(record, scope, {}) for record in (*invoices, *records)
         ]
     return None
 

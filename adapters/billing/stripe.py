@@ -10,7 +10,7 @@ from ..providers.signatures import require_stripe_signature
 from . import stripe_writes
 from .client import Client, Query
 from .copies import Copy, Wanted, Write
-from .interface import INVOICE, Connector, Page, Reading, Ref, Site
+from .interface import INVOICE, Connector, EntityScope, Page, Reading, Ref
 from .mapping import Record, faults_on, moment
 from .stripe_invoices import is_final, payment_references
 from .stripe_mapping import changed_by, read_object
@@ -40,13 +40,13 @@ class StripeBilling(Connector):
     writes_back = True
 
     def __init__(
-        self, endpoint: Endpoint, api_key: str, webhook_secrets: Sequence[str], site: Site
+        self, endpoint: Endpoint, api_key: str, webhook_secrets: Sequence[str], scope: EntityScope
     ) -> None:
         headers = {"Authorization": f"Bearer {api_key}", "Stripe-Version": API_VERSION}
         self.client = Client("Stripe", endpoint, headers, [api_key])
         self.rate_limit = endpoint.rate_limit
         self._webhook_secrets = webhook_secrets
-        self._site = site
+        self._scope = scope
         # A rate's percentage never changes.
         self._rates: dict[str, Record] = {}
 
@@ -156,7 +156,7 @@ class StripeBilling(Connector):
                 whose = {"invoice": record["id"]}
                 await self._complete(record, "payments", "/v1/invoice_payments", whose)
                 await self._fetch_rates(rates_lacking(record))
-            return read_object(record, self._site, self._rates)
+            return read_object(record, self._scope, self._rates)
         return unread
 
     async def _complete(self, record: Record, name: str, path: str, query: Query) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from ..providers.stripe_records import UNITS, id_of
-from .interface import INVOICE, Fact, Figures, Reading, Ref, Site
+from .interface import INVOICE, EntityScope, Fact, Figures, Reading, Ref
 from .mapping import Money, Record, fact, faults_on, given, number, period, text, time
 from .stripe_taxes import Rates, rates_within, taxes_of
 
@@ -20,7 +20,7 @@ def is_final(invoice: Record) -> bool:
     return invoice.get("status") in _FINAL
 
 
-def read_invoice(invoice: Record, site: Site, rates: Mapping[str, Record]) -> Reading:
+def read_invoice(invoice: Record, scope: EntityScope, rates: Mapping[str, Record]) -> Reading:
     """`rates` are the tax rates that were fetched, by id. A draft gives nothing."""
     reading = Reading(Ref(INVOICE, str(invoice.get("id"))))
     with faults_on(reading, invoice):
@@ -30,9 +30,9 @@ def read_invoice(invoice: Record, site: Site, rates: Mapping[str, Record]) -> Re
             return reading
         money, is_void = money_of(invoice), invoice["status"] == "void"
         if invoice["total"] < 0:
-            reading.facts = [_credit(invoice, site, money)]
+            reading.facts = [_credit(invoice, scope, money)]
             return reading
-        reading.facts = [_finalized(invoice, site, money, rates)]
+        reading.facts = [_finalized(invoice, scope, money, rates)]
         if is_void:
             reading.facts.append(fact("invoice.voided_upstream", invoice_id=invoice["id"]))
         elif (spent := _balance_used(invoice)) > 0:
@@ -82,7 +82,7 @@ def _balance_used(invoice: Record) -> int:
     return 0 if ending is None else int(ending - (invoice.get("starting_balance") or 0))
 
 
-def _credit(invoice: Record, site: Site, money: Money) -> Fact:
+def _credit(invoice: Record, scope: EntityScope, money: Money) -> Fact:
     """Stripe credits a downgrade with an invoice below zero, which goes to the balance."""
     whose = {"credit_note_id": invoice["id"], "customer_id": _customer_id(invoice)}
     if invoice["status"] == "void":
@@ -90,7 +90,7 @@ def _credit(invoice: Record, site: Site, money: Money) -> Fact:
     return fact(
         "credit_note.issued_upstream",
         **whose,
-        entity=site.entity,
+        entity=scope.entity,
         currency=money.currency,
         number=invoice.get("number") or invoice["id"],
         issued_at=_finalized_at(invoice),
@@ -99,7 +99,9 @@ def _credit(invoice: Record, site: Site, money: Money) -> Fact:
     )
 
 
-def _finalized(invoice: Record, site: Site, money: Money, rates: Mapping[str, Record]) -> Fact:
+def _finalized(
+    invoice: Record, scope: EntityScope, money: Money, rates: Mapping[str, Record]
+) -> Fact:
     if invoice["lines"].get("has_more"):
         raise ValueError("it has more lines than are given here; `creditnotes sync` fetches them")
     lines = list(invoice["lines"]["data"])
@@ -114,7 +116,7 @@ def _finalized(invoice: Record, site: Site, money: Money, rates: Mapping[str, Re
         "invoice.finalized",
         id=invoice["id"],
         billing_system=SYSTEM,
-        entity=site.entity,
+        entity=scope.entity,
         customer_id=_customer_id(invoice),
         currency=money.currency,
         number=invoice.get("number"),

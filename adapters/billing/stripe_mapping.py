@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from ..providers import DisputeNotice, stripe_records
 from ..providers.stripe_records import id_of
-from .interface import INVOICE, Figures, Reading, Ref, Site
+from .interface import INVOICE, EntityScope, Figures, Reading, Ref
 from .mapping import Money, Record, fact, faults_on, moment, text, time
 from .stripe_invoices import SYSTEM, discount_of, money_of, read_invoice, read_payment, reference_of
 from .stripe_taxes import taxes_of
@@ -16,15 +16,15 @@ _OUR_REFUND_ID = re.compile(r"ref_[0-9a-f]{32}")
 REASONS = ("duplicate", "fraudulent", "order_change", "product_unsatisfactory")
 
 
-def read_object(record: Record, site: Site, rates: Mapping[str, Record]) -> Reading:
+def read_object(record: Record, scope: EntityScope, rates: Mapping[str, Record]) -> Reading:
     kind = str(record.get("object"))
     if kind == INVOICE:
-        return read_invoice(record, site, rates)
+        return read_invoice(record, scope, rates)
     reading = Reading(Ref(kind, str(record.get("id"))))
     with faults_on(reading, record):
         match kind:
             case "credit_note":
-                _note(reading, record, site)
+                _note(reading, record, scope)
             case "refund":
                 _refund(reading, record)
             case "charge":
@@ -56,7 +56,7 @@ def changed_by(event: Record) -> list[Ref]:
     return []
 
 
-def _note(reading: Reading, note: Record, site: Site) -> None:
+def _note(reading: Reading, note: Record, scope: EntityScope) -> None:
     money, invoice_id = money_of(note), id_of(note["invoice"])
     reading.invoice = Ref(INVOICE, invoice_id)
     whose = {

@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 from importlib.metadata import entry_points
 from typing import TypeVar
 
-from creditnotes.adapters.billing import Connector, Site
+from creditnotes.adapters.billing import Connector, EntityScope
 from creditnotes.adapters.postgres.billing import progress
 from creditnotes.adapters.postgres.database import Pool
 from creditnotes.adapters.providers.api import Endpoint
@@ -28,9 +28,9 @@ class BillingAccount(PacedCalls):
     ) -> None:
         assert given.billing_system
         self.system, self.credentials = given.billing_system, given
-        self.site = Site.of(entity)
+        self.scope = EntityScope.of(entity)
         self.entity = entity or DEFAULT_ENTITY
-        self.connector = connector_for(self.site, given, settings)
+        self.connector = connector_for(self.scope, given, settings)
         self.grace = timedelta(seconds=settings.billing_grace_seconds)
         self.catch_up_every = timedelta(minutes=settings.billing_sync_minutes)
         self._go_live = settings.go_live
@@ -78,31 +78,31 @@ def billing_accounts(settings: Settings, policy: Policy, pool: Pool) -> dict[str
     return {account.entity: account for account in made}
 
 
-def connector_for(site: Site, given: Credentials, settings: Settings) -> Connector:
+def connector_for(scope: EntityScope, given: Credentials, settings: Settings) -> Connector:
     seconds = settings.provider_timeout_seconds
     if given.billing_system == "stripe" and given.stripe_api_key:
         from creditnotes.adapters.billing.stripe import StripeBilling
 
         endpoint = Endpoint(given.stripe_base_url, given.stripe_rate_limit, seconds)
         key, secrets = given.stripe_api_key.get_secret_value(), several(given.stripe_webhook_secret)
-        return StripeBilling(endpoint, key, secrets, site)
+        return StripeBilling(endpoint, key, secrets, scope)
     if given.billing_system == "chargebee" and given.chargebee_api_key:
         from creditnotes.adapters.billing.chargebee import Chargebee
 
         endpoint = Endpoint(given.chargebee_url, given.chargebee_rate_limit, seconds)
         key = given.chargebee_api_key.get_secret_value()
         reason_code = given.chargebee_reason_code if given.chargebee_write_back else None
-        return Chargebee(endpoint, key, several(given.chargebee_webhook_login), site, reason_code)
-    return _plugged_in(site, given)
+        return Chargebee(endpoint, key, several(given.chargebee_webhook_login), scope, reason_code)
+    return _plugged_in(scope, given)
 
 
-def _plugged_in(site: Site, given: Credentials) -> Connector:
+def _plugged_in(scope: EntityScope, given: Credentials) -> Connector:
     name = given.billing_system
     found = [entry for entry in entry_points(group=ENTRY_POINT) if entry.name.lower() == name]
     if not found:
         raise CannotRun(f"billing_system: {name!r} is not stripe or chargebee, nor a plug-in's")
     try:
-        connector = found[0].load()(dict(given.billing_options), site)
+        connector = found[0].load()(dict(given.billing_options), scope)
     except Exception as error:
         raise CannotRun(f"the billing plug-in {name!r} cannot start: {error!r}") from error
     if not isinstance(connector, Connector):

@@ -1,6 +1,6 @@
 """A billing system's account, by reads alone."""
 
-from creditnotes.adapters.billing import Site
+from creditnotes.adapters.billing import EntityScope
 from creditnotes.adapters.providers import CannotLookUp, ProviderError, RateLimited
 
 from ..billing.accounts import account_name, connector_for
@@ -20,7 +20,7 @@ def billing_checks(settings: Settings) -> dict[str, Check]:
 
 async def _check(subject: str, entity: str | None, settings: Settings) -> Check:
     given = settings.billing_credentials[entity]
-    connector = connector_for(Site.of(entity), given, settings)
+    connector = connector_for(EntityScope.of(entity), given, settings)
     try:
         yield Finding(subject, "ok", await connector.check_credentials())
     except (CannotLookUp, RateLimited) as error:

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 import pytest
 from jsonschema import ValidationError
 
-from creditnotes.adapters.billing import Ref, Site
+from creditnotes.adapters.billing import EntityScope, Ref
 from creditnotes.adapters.billing.chargebee import Chargebee
 from creditnotes.adapters.billing.client import Missing
 from creditnotes.adapters.billing.stripe import StripeBilling
@@ -31,10 +31,10 @@ def vendor(request):
 async def connector(vendor):
     if vendor.name == "stripe":
         endpoint = Endpoint(vendor.url, 25, 5)
-        made = StripeBilling(endpoint, vendor.api_key, [vendor.webhook_secret], Site())
+        made = StripeBilling(endpoint, vendor.api_key, [vendor.webhook_secret], EntityScope())
     else:
         endpoint = Endpoint(f"{vendor.url}/api/v2", 25, 5)
-        made = Chargebee(endpoint, vendor.api_key, [vendor.webhook_login], Site())
+        made = Chargebee(endpoint, vendor.api_key, [vendor.webhook_login], EntityScope())
     yield made
     await made.aclose()
 

@@ -107,7 +107,7 @@ async def test_a_worker_fetches_by_itself(vendor, driver, processes):
 
 async def test_a_plug_in_needs_only_fetch_and_history(driver_with, monkeypatch):
     class Ledger(Connector):
-        def __init__(self, options, site):
+        def __init__(self, options, scope):
             self.amount = options["amount"]
 
         async def fetch(self, ref):
