@@ -1,6 +1,6 @@
 """What a billing system must do for us. These names are public: plug-ins are built on them."""
 
-from .copies import Copy, CreditSpent, PaidRefund, Wanted, Write
+from .copies import Copy, CreditSpent, LineTax, PaidRefund, Wanted, WantedLine, Write
 from .interface import Connector, EntityScope, Fact, Figures, Page, Reading, Ref
 
 __all__ = [
@@ -10,10 +10,12 @@ __all__ = [
     "EntityScope",
     "Fact",
     "Figures",
+    "LineTax",
     "Page",
     "PaidRefund",
     "Reading",
     "Ref",
     "Wanted",
+    "WantedLine",
     "Write",
 ]

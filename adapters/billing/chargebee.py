@@ -118,7 +118,13 @@ class Chargebee(Connector):
 
     async def write(self, write: Write, key: str) -> None:
         headers = {"chargebee-idempotency-key": key, "chargebee-event-email": "all-disabled"}
-        await self.client.post(write.path, write.form, headers)
+        try:
+            await self.client.post(write.path, write.form, headers)
+        except Declined:
+            # The amount due matters more than the lines. The id is the same, so only one can stand.
+            if not (bare := chargebee_writes.by_total(write)):
+                raise
+            await self.write(bare, f"{key}-total")
 
     async def check_credentials(self) -> str:
         for kind in _KINDS[:3]:

@@ -1,6 +1,7 @@
 """The next write to Chargebee for a note. All of it is pure, and none of it can make a refund."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
@@ -9,12 +10,27 @@ from creditnotes.domain.values import jsontext
 from ..providers import Declined, ProviderError
 from ..providers.api import segment
 from .chargebee_mapping import ADJUSTMENT_SUFFIX, OUR_TRANSACTION_PREFIX, is_void, number_of
-from .copies import Copy, Wanted, Write, awaits_payment, collected_first, credit_spent
-from .mapping import Money, Record
+from .copies import (
+    Copy,
+    LineTax,
+    Wanted,
+    Write,
+    awaits_payment,
+    cannot_lower,
+    collected_first,
+    credit_spent,
+    voided_unpaid,
+)
+from .mapping import Money, Record, given
 
 _NAME = "Chargebee"
 _IMPORT = "/credit_notes/import_credit_note"
 _TRANSACTION_ID_LENGTH = 40
+_DESCRIPTION_LENGTH = 250
+# It leaves room for a rate within Chargebee's 50.
+_TAX_NAME_LENGTH = 38
+_MOST_TAXES = 10
+_LINE_FIELDS = ("line_items[", "taxes[", "sub_total")
 
 
 class AtChargebee(NamedTuple):
@@ -27,6 +43,12 @@ def compare(wanted: Wanted, there: AtChargebee, reason_code: str) -> Copy:
     return _Comparison(wanted, there, reason_code).copy()
 
 
+def by_total(write: Write) -> Write | None:
+    """The same import without its lines, if it has any."""
+    form = {x: value for x, value in write.form.items() if not x.startswith(_LINE_FIELDS)}
+    return write._replace(form=form) if form != write.form else None
+
+
 class _Comparison:
     """A note has an adjustment for what it takes off the amount due, and a refundable note."""
 
@@ -36,11 +58,12 @@ class _Comparison:
         self._money = Money(wanted.currency)
         notes = [note for note in there.notes if number_of(note) == wanted.number]
         self._adjustments = [note for note in notes if note["type"] == "adjustment"]
-        self._adjustment = next((x for x in self._adjustments if not is_void(x)), None)
+        standing = [note for note in self._adjustments if not is_void(note)]
+        self._adjustment = standing[-1] if standing else None
         refundable = next((note for note in notes if note["type"] != "adjustment"), None)
         self._was_voided = bool(refundable and is_void(refundable))
         self._refundable = None if self._was_voided else refundable
-        self._applied = self._amount(self._adjustment, "total")
+        self._applied = sum(self._amount(note, "total") for note in standing)
         self._unspent = self._amount(self._refundable, "amount_available")
         self._credit = self._unspent + self._amount(self._refundable, "amount_allocated")
         self._obstacles: list[ProviderError] = []
@@ -101,9 +124,14 @@ class _Comparison:
                 self._obstacles.append(Declined(detail))
             return None
         if is_void(invoice):
+            if wanted.returned and not self._refundable:
+                self._obstacles.append(voided_unpaid(_NAME, wanted))
             return None
         due, lack = self._amount(invoice, "amount_due"), max(0, wanted.applied - self._applied)
-        if lack and not self._adjustment and due:
+        shown = wanted.still_shown_refunded(self._applied, self._amount(self._refundable, "total"))
+        if shown and due:
+            self._obstacles.append(cannot_lower(_NAME, wanted, shown))
+        if (lack := lack - shown) and due and (wanted.set_off or not self._adjustment):
             again = len(self._adjustments) + 1 if self._adjustments else ""
             name = f"{wanted.number}{ADJUSTMENT_SUFFIX}{again}"
             return self._import(name, "adjustment", min(lack, due), {"status": "adjusted"})
@@ -160,6 +188,42 @@ class _Comparison:
             "create_reason_code": self._reason_code,
             "date": int(wanted.issued_at.timestamp()),
             "total": self._money.units(total),
-        }
+        } | self._lines(total)
         title = f"Write {name}, of {wanted.shown(total)}, to Chargebee"
         return Write(title, f"import:{name}", _IMPORT, form | more)
+
+    def _lines(self, total: int) -> Record:
+        wanted, units = self._wanted, self._money.units
+        lines = wanted.lines_of(total)
+        if not lines or any(x.net < 0 or len(x.taxes) > _MOST_TAXES for x in lines):
+            return {}
+        names = _tax_names(tax for line in lines for tax in line.taxes)
+        stated = [line.stated(with_tax=wanted.tax_inclusive) for line in lines]
+        form: Record = {"sub_total": units(sum(stated))}
+        totals = Counter[tuple[str | None, str]]()
+        for place, line in enumerate(lines):
+            fields = given(
+                reference_line_item_id=line.invoice_line_id,
+                description=(line.description or wanted.number)[:_DESCRIPTION_LENGTH],
+                quantity=1,
+                unit_amount=units(stated[place]),
+                amount=units(stated[place]),
+            )
+            own = Counter[tuple[str | None, str]]()
+            for tax in line.taxes:
+                own[tax.name, tax.rate] += tax.amount
+            for n, (tax_key, amount) in enumerate(own.items(), 1):
+                fields |= {f"tax{n}_name": names[tax_key], f"tax{n}_amount": units(amount)}
+            totals.update(own)
+            form |= {f"line_items[{name}][{place}]": value for name, value in fields.items()}
+        for place, (tax_key, amount) in enumerate(totals.items()):
+            fields = {"name": names[tax_key], "rate": tax_key[1], "amount": units(amount)}
+            form |= {f"taxes[{name}][{place}]": value for name, value in fields.items()}
+        return form
+
+
+def _tax_names(taxes: Iterable[LineTax]) -> dict[tuple[str | None, str], str]:
+    """By name and rate. A line finds its tax by name alone, so two rates cannot share one."""
+    names = {(tax.name, tax.rate): (tax.name or "Tax")[:_TAX_NAME_LENGTH] for tax in taxes}
+    uses = Counter(names.values())
+    return {key: name if uses[name] == 1 else f"{name} {key[1]}%" for key, name in names.items()}

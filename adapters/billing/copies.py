@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import NamedTuple
 
-from creditnotes.domain.values.money import show
+from creditnotes.domain.values.money import show, spread
 
 from ..providers import Declined, NotYet, ProviderError
 
@@ -19,6 +19,24 @@ class PaidRefund(NamedTuple):
     provider_refund_id: str | None
     amount: int
     paid_at: datetime
+
+
+class LineTax(NamedTuple):
+    name: str | None
+    # A percentage.
+    rate: str
+    amount: int
+
+
+class WantedLine(NamedTuple):
+    # None if it credits no line of the billing system's.
+    invoice_line_id: str | None
+    description: str | None
+    net: int
+    taxes: Sequence[LineTax]
+
+    def stated(self, *, with_tax: bool) -> int:
+        return self.net + sum(tax.amount for tax in self.taxes) * with_tax
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -39,6 +57,8 @@ class Wanted:
     is_theirs: bool
     # What it takes off the amount due, less what debit notes have put back.
     applied: int
+    # The part of that which was a refund, until that failed. A copy may still show it as one.
+    set_off: int
     # What it gives back in any other way.
     returned: int
     # False while a refund of `returned` is pending, or has failed and is not resolved.
@@ -51,11 +71,33 @@ class Wanted:
     has_had_credit: bool
     # What was collected there although the note took it off, and has since gone back.
     collected_and_returned: int
-    # Each line's amount as the invoice states it, with or without tax. Empty if there are none.
-    lines: Mapping[str, int]
+    # Of the whole note as it was issued.
+    lines: Sequence[WantedLine]
+    # Whether the invoice states its lines' amounts with their tax.
+    tax_inclusive: bool
 
     def shown(self, amount: int) -> str:
         return show(amount, self.currency)
+
+    def still_shown_refunded(self, applied_there: int, returned_there: int) -> int:
+        """Of `set_off`, what the copies credit already. Writing it again would credit it twice."""
+        return max(
+            0, min(self.set_off, self.applied - applied_there, returned_there - self.returned)
+        )
+
+    def lines_of(self, total: int) -> list[WantedLine]:
+        """Pro rata, for a copy that holds only a part of the note."""
+        weights = [x for line in self.lines for x in (line.net, *(t.amount for t in line.taxes))]
+        if sum(weights) <= 0:
+            return []
+        shares = iter(spread(total, weights))
+        lines = (
+            line._replace(
+                net=next(shares), taxes=[tax._replace(amount=next(shares)) for tax in line.taxes]
+            )
+            for line in self.lines
+        )
+        return [line for line in lines if line.stated(with_tax=True)]
 
 
 class Write(NamedTuple):
@@ -100,6 +142,20 @@ def cannot_raise(system: str, wanted: Wanted, amount: int) -> Declined:
     return Declined(
         f"a debit note makes {wanted.shown(amount)} due again, which {system} cannot put back on"
         " the invoice; bill it there"
+    )
+
+
+def cannot_lower(system: str, wanted: Wanted, amount: int) -> Declined:
+    return Declined(
+        f"a failed refund of {wanted.shown(amount)} is now set against the invoice, which cannot be"
+        f" written to {system}; collect that much less there, and dismiss this write"
+    )
+
+
+def voided_unpaid(system: str, wanted: Wanted) -> Declined:
+    return Declined(
+        f"{system} voided the invoice unpaid, so nothing backs the {wanted.shown(wanted.returned)}"
+        " that the note gives; void the note, or dismiss this write to let the customer keep it"
     )
 
 

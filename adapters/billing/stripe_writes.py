@@ -1,11 +1,22 @@
 """The next write to Stripe for a note. All of it is pure, and none of it can make a refund."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..providers import Declined, ProviderError
 from ..providers.api import segment
-from .copies import Copy, Wanted, Write, awaits_payment, cannot_raise, collected_first, credit_spent
+from .copies import (
+    Copy,
+    Wanted,
+    Write,
+    awaits_payment,
+    cannot_lower,
+    cannot_raise,
+    collected_first,
+    credit_spent,
+    voided_unpaid,
+)
 from .mapping import Record
 from .stripe_invoices import SYSTEM, money_of
 from .stripe_mapping import OUR_NOTE_KEY, REASONS
@@ -34,11 +45,16 @@ def compare(wanted: Wanted, there: AtStripe) -> Copy:
 
 def by_lines(write: Write, wanted: Wanted) -> Write | None:
     """The same write by the invoice's lines, from which Stripe works out the tax."""
-    if write.path != NOTES or not wanted.lines:
+    if write.path != NOTES:
         return None
-    units = money_of({"currency": wanted.currency}).units
+    money, amounts = money_of({"currency": wanted.currency}), Counter[str | None]()
+    for each in wanted.lines_of(money.minor(int(write.form["amount"]))):
+        amounts[each.invoice_line_id] += each.stated(with_tax=wanted.tax_inclusive)
+    if not amounts or None in amounts:
+        return None
+    units = money.units
     form: Record = {name: value for name, value in write.form.items() if name != "amount"}
-    for place, (line_id, amount) in enumerate(wanted.lines.items()):
+    for place, (line_id, amount) in enumerate(amounts.items()):
         line = {"type": "invoice_line_item", "invoice_line_item": line_id, "amount": units(amount)}
         form |= {f"lines[{place}][{name}]": value for name, value in line.items()}
     return write._replace(form=form)
@@ -104,10 +120,17 @@ class _Comparison:
 
     def _create(self) -> Write | None:
         wanted, invoice = self._wanted, self._there.invoice
-        if not invoice or invoice["status"] == "void":
+        if not invoice:
+            return None
+        if invoice["status"] == "void":
+            if wanted.returned > self._returned:
+                self._obstacles.append(voided_unpaid(_NAME, wanted))
             return None
         due = self._money.minor(invoice["amount_remaining"])
-        applied = max(0, wanted.applied - self._applied)
+        shown = wanted.still_shown_refunded(self._applied, self._returned)
+        if shown and due:
+            self._obstacles.append(cannot_lower(_NAME, wanted, shown))
+        applied = max(0, wanted.applied - self._applied) - shown
         returned = max(0, wanted.returned - self._returned) * wanted.is_settled
         if applied - due > wanted.collected_and_returned:
             self._obstacles.append(collected_first(_NAME, wanted, applied - due))

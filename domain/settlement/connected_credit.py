@@ -1,7 +1,9 @@
 """Credit that a billing system can spend. It must never be spendable on both sides."""
 
+from collections.abc import Iterable
+
 from ..books.invoices import Invoice
-from ..books.notes import Note
+from ..books.notes import Note, Refund
 from ..books.unit_of_work import UnitOfWork
 from ..values.refusals import Refused
 
@@ -21,6 +23,16 @@ def require_applicable_here(work: UnitOfWork, note: Note, invoice: Invoice, amou
     if amount > note.held and is_spent_upstream(work, note):
         detail = f"the billing system has the credit of {note.id!r}, and spends it by itself"
         raise Refused("connected_invoice", detail)
+
+
+def require_set_off_here(
+    work: UnitOfWork, note: Note, invoice: Invoice, failed: Iterable[Refund]
+) -> None:
+    """What the billing system has credited already, it cannot take off the invoice as well."""
+    is_credited_there = note.imported or any(refund.from_credit for refund in failed)
+    if is_credited_there and invoice.billing_system and work.policy.writes_back.get(invoice.entity):
+        detail = f"{invoice.billing_system} cannot take this refund off invoice {invoice.id!r}"
+        raise Refused("connected_invoice", f"{detail}; retry it, or resolve it as credit_balance")
 
 
 def require_payable_here(work: UnitOfWork, note: Note) -> None:

@@ -34,7 +34,11 @@ from tests.workers.billing.conftest import callbacks_app, settings_for
 CUSTOMERS = ("cus_ada", "cus_bo", "cus_cy")
 # Billed only at the start, and never collected from, so that notes can always be reversed.
 SETTLED = "cus_dee"
+# Has paid a part of one invoice, with a card that takes no refund. The rest is never collected.
+PART_PAID = "cus_eli"
+_EVERYONE = (*CUSTOMERS, SETTLED, PART_PAID)
 _STEPS_PER_KILL = 40
+_STEPS_PER_DECLINE = 10
 _BUSY = """
 SELECT (SELECT count(*) FROM pending WHERE state = 'queued') + (SELECT count(*) FROM refund_calls)
     + (SELECT count(*) FROM billing_objects WHERE due_at IS NOT NULL)
@@ -73,16 +77,29 @@ class Loop:
             return reply
 
         vendor.write = write_and_do_harm
+        self._closed_card, create = None, self.stripe.create
+
+        def create_unless_closed(request, payment, *more):
+            if payment == self._closed_card:
+                return self.stripe.error(422)
+            return create(request, payment, *more)
+
+        self.stripe.create = create_unless_closed
 
     async def run(self, steps):
         with self.vendor.locked():
             self.vendor.pay(self.vendor.add_invoice(SETTLED, 90_000, tax=20))
             self.vendor.add_invoice(SETTLED, 50_000, 40_000, tax=20)
+            self._part_paid = self.vendor.add_invoice(PART_PAID, 900_000, tax=20)
+            self._closed_card = self.vendor.pay(self._part_paid, 500_000)
         for step in range(steps):
             with self.vendor.locked(), suppress(Refusal):
                 self._act_there()
             await self._deliver(0.6)
             await self._act_here()
+            if step % _STEPS_PER_DECLINE == _STEPS_PER_DECLINE - 1:
+                await self._set_off_declined_refunds()
+                await self._refund_to_the_closed_card()
             self._do_harm()
             self._kill_at_next_write |= step % _STEPS_PER_KILL == _STEPS_PER_KILL // 2
             await self._replace_the_dead()
@@ -96,6 +113,7 @@ class Loop:
     def _act_there(self):
         random, vendor = self.random, self.vendor
         invoices = [x for x in vendor.invoices.values() if SETTLED not in x.values()]
+        invoices = [x for x in invoices if x["id"] != self._part_paid]
         unpaid = [x["id"] for x in invoices if x["status"] in ("open", "payment_due")]
         paid = [x["id"] for x in invoices if x["amount_paid"] > 20_000]
         move, amount = random.random(), random.randint(100, 900)
@@ -115,7 +133,9 @@ class Loop:
     async def _act_here(self):
         """Some of it is refused, as it would be for a person who has not seen the latest."""
         random, cents = self.random, self.random.randint(100, 1500)
-        invoices = await self.driver.column("SELECT id FROM invoices ORDER BY id")
+        invoices = await self.driver.column(
+            f"SELECT id FROM invoices WHERE customer_id <> '{PART_PAID}' ORDER BY id"
+        )
         notes = await self.pool.fetch(
             """
             SELECT id, remaining, customer_id, refund + out_of_band + paid_out AS gone, imported
@@ -141,6 +161,20 @@ class Loop:
         else:
             return
         await self.driver.store(*[sent] * random.choice([1, 1, 2]))
+
+    async def _refund_to_the_closed_card(self):
+        cents = self.random.randint(100, 1500)
+        applied = self.random.choice([0, cents // 2])
+        outcome = {"refund": dollars(cents - applied), "applied_to_invoice": dollars(applied)}
+        fields = {"invoice_id": self._part_paid, "total": dollars(-cents), "outcome": outcome}
+        await self.driver.store(message("credit_note.create", reason="goodwill", **fields))
+
+    async def _set_off_declined_refunds(self):
+        query = "SELECT note_id FROM refunds WHERE owed > 0 AND NOT from_credit"
+        for note in await self.driver.column(query):
+            await self.driver.store(
+                message("refund.resolve", credit_note_id=note, action="applied_to_invoice")
+            )
 
     def _do_harm(self):
         move = self.random.random()
@@ -193,7 +227,9 @@ class Loop:
 
     async def _see_to_what_is_listed(self):
         """As the causes in `status` tell a person to."""
-        for note in await self.driver.column("SELECT note_id FROM refunds WHERE owed > 0"):
+        await self._set_off_declined_refunds()
+        query = "SELECT note_id FROM refunds WHERE owed > 0 AND from_credit"
+        for note in await self.driver.column(query):
             self.counts["pay-outs stopped"] += 1
             await self.driver.store(
                 message("refund.resolve", credit_note_id=note, action="credit_balance")
@@ -208,7 +244,7 @@ class Loop:
         query = "SELECT invoice_id FROM obligations JOIN notes ON id = note_id WHERE lets_pass"
         for name in set(await self.driver.column(query)):
             with self.vendor.locked():
-                if self.vendor.invoices[name]["status"] != "paid":
+                if self.vendor.invoices[name]["status"] != "paid" and name != self._part_paid:
                     self.vendor.pay(name)
         await obligations.retry(self.pool, "write-back", None)
 
@@ -220,7 +256,7 @@ class Loop:
 
     async def _amounts_due(self):
         ours = {}
-        for customer in (*CUSTOMERS, SETTLED):
+        for customer in _EVERYONE:
             ours |= await self.driver.invoices(customer)
         for name, invoice in self.vendor.invoices.items():
             due = dollars(invoice.get("amount_remaining", invoice["amount_due"]))
@@ -229,7 +265,7 @@ class Loop:
 
     async def _balances(self):
         query = "SELECT coalesce(sum(remaining), 0) FROM notes WHERE customer_id = $1"
-        for customer in (*CUSTOMERS, SETTLED):
+        for customer in _EVERYONE:
             here = await self.pool.fetchval(query, customer)
             if (there := self.vendor.credit_of(customer)) != here:
                 yield f"{customer} has credit of {there} there, and {here} here"
@@ -290,6 +326,9 @@ async def run_loop(system, seed, steps, sabotage=None):
             "notes": await services.pool.fetchval("SELECT count(*) FROM notes WHERE NOT imported"),
             "writes": len(vendor.writes),
             "refunds": len(stripe.ledger),
+            "failed refunds set off": await services.pool.fetchval(
+                "SELECT count(*) FROM refunds WHERE resolution = 'applied_to_invoice'"
+            ),
             "commits cut": world.cutter.cuts,
         }
         return await loop.findings(), loop.counts

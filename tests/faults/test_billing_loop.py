@@ -14,6 +14,7 @@ async def test_both_sides_end_with_the_same_amounts_due_balances_and_refunds(sys
     assert findings == []
     assert min(counts["writes"], counts["notes"]) > 10
     assert min(counts["kills during a write"], counts["writes harmed"], counts["refunds"]) > 0
+    assert counts["failed refunds set off"] > 0
 
 
 async def test_writing_twice_is_caught():

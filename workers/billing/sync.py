@@ -27,7 +27,7 @@ from .accounts import BillingAccount
 from .comparing import Difference, differences, shown_in
 from .fetching import Fetcher
 from .storing import as_messages, payment_key, store
-from .write_back import outbox_account, owe_unwritten
+from .write_back import hand_over, outbox_account, owe_unwritten
 
 T = TypeVar("T")
 _TRIES = 8
@@ -61,6 +61,8 @@ class SyncReport(TypedDict):
     unread: list[UnreadObject]
     unwritten_count: int
     unwritten: list[UnwrittenNote]
+    # Notes from before go-live whose credit has not been handed over.
+    early_credit_count: int
 
 
 class Sync:
@@ -89,11 +91,14 @@ class Sync:
             unread=[],
             unwritten_count=0,
             unwritten=[],
+            early_credit_count=0,
         )
 
-    async def run(self, since: datetime | None) -> None:
+    async def run(self, since: datetime | None, *, hands_over: bool = False) -> None:
         await self.load(since)
         await self.replay()
+        if hands_over:
+            await hand_over(self._pool, self._account)
         await self.send()
         await self.compare()
 
@@ -137,8 +142,13 @@ class Sync:
         for _ in range(2):
             await self._outbox.settle([name])
             await self._settle()
+        go_live = await account.go_live()
         async with self._pool.acquire() as connection:
             left = await copies.unwritten(connection, name)
+            early = await copies.with_early_credit(
+                connection, account.system, account.entity, go_live
+            )
+        self.report["early_credit_count"] = early
         self.report["unwritten_count"] = len(left)
         self.report["unwritten"] = [{"number": x, "cause": y} for x, y in left[:_MOST_NAMED]]
 

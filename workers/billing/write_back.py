@@ -5,14 +5,21 @@ import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
-from creditnotes.adapters.billing.copies import Copy, CreditSpent, Wanted, Write, cannot_raise
+from creditnotes.adapters.billing.copies import (
+    Copy,
+    CreditSpent,
+    Wanted,
+    Write,
+    cannot_lower,
+    cannot_raise,
+)
 from creditnotes.adapters.postgres.billing import copies
-from creditnotes.adapters.postgres.billing.copies import WRITE_BACK
+from creditnotes.adapters.postgres.billing.copies import WRITE_BACK, Surroundings
 from creditnotes.adapters.postgres.books.loading import invoices_where, notes_where
 from creditnotes.adapters.postgres.database import Pool, snapshot, transaction
 from creditnotes.adapters.postgres.outbox import obligations
 from creditnotes.adapters.postgres.outbox.obligations import Owed
-from creditnotes.adapters.providers import Declined, NotYet, ProviderError
+from creditnotes.adapters.providers import Declined, NotYet
 from creditnotes.domain.books.notes import Note
 from creditnotes.domain.engine.decide import Decision
 
@@ -20,7 +27,7 @@ from ..outbox.errand import Errand, Job, LeaseLost
 from ..refunds.retry_rules import Verdict
 from ..runtime.roles import REFUNDS
 from .accounts import BillingAccount
-from .wanted import unmirrored_debit, wanted_of
+from .wanted import set_off, unmirrored_debit, wanted_of
 
 _MOST_WRITES = 10
 
@@ -35,6 +42,14 @@ async def owe_unwritten(pool: Pool, account: BillingAccount) -> None:
         name, since = outbox_account(account), await account.go_live()
         async with pool.acquire() as connection:
             await copies.owe_unwritten(connection, name, account.system, account.entity, since)
+
+
+async def hand_over(pool: Pool, account: BillingAccount) -> None:
+    """Owe the credit that is left on notes from before go-live, but not the notes."""
+    if account.connector.writes_back:
+        name, before = outbox_account(account), await account.go_live()
+        async with pool.acquire() as connection:
+            await copies.hand_over(connection, name, account.system, account.entity, before)
 
 
 class WriteBack(Errand):
@@ -72,22 +87,34 @@ class WriteBack(Errand):
             around = await copies.surroundings(connection, note_id, account.system)
             condition = "id = $2 AND billing_system = $3"
             invoices = await invoices_where(connection, condition, note.invoice_id, account.system)
-        is_early = not note.imported and (note.issued_at or go_live) < go_live
+        invoice = invoices[0] if invoices and not note.is_overpayment else None
+        # A note that has been written is followed, even if go-live has since been moved.
+        is_early = (
+            not (note.imported or around.is_followed) and (note.issued_at or go_live) < go_live
+        )
+        wanted = wanted_of(note, None if around.credit_only else invoice, around, account.id_there)
         if is_early or note.expires_at or not around.is_connected:
             async with self._pool.acquire() as connection:
-                return await copies.hasten_pay_outs(connection, note_id)
-        invoice = invoices[0] if invoices and not note.is_overpayment else None
-        wanted = wanted_of(note, invoice, around, account.id_there)
+                await copies.hasten_pay_outs(connection, note_id)
+        else:
+            await self._follow(job, account, note, wanted, around)
+        system = account.system.title()
+        if is_early or around.credit_only:
+            is_new = any((x.applied_at or go_live) >= go_live for x in note.applications)
+            if is_new and (amount := set_off(note, invoice)) > 0:
+                raise cannot_lower(system, wanted, amount)
+        elif invoice and (amount := unmirrored_debit(note, invoice, around)):
+            raise cannot_raise(system, wanted, amount)
+
+    async def _follow(
+        self, job: Job, account: BillingAccount, note: Note, wanted: Wanted, around: Surroundings
+    ) -> None:
         digest = hashlib.sha256(repr(wanted).encode()).hexdigest()
-        obstacle: ProviderError | None = None
         if digest != around.in_step_with:
             copy = await self._bring_in_step(job, account, wanted)
             await self._keep(job, note, wanted, copy, None if copy.obstacle else digest)
-            obstacle = copy.obstacle
-        if not obstacle and invoice and (amount := unmirrored_debit(note, around)):
-            obstacle = cannot_raise(account.system.title(), wanted, amount)
-        if obstacle:
-            raise obstacle
+            if copy.obstacle:
+                raise copy.obstacle
 
     async def _bring_in_step(self, job: Job, account: BillingAccount, wanted: Wanted) -> Copy:
         connector = account.connector

@@ -5,6 +5,7 @@ from datetime import datetime
 from typing import Literal, NamedTuple
 
 from ..database import Connection
+from ..outbox.obligations import Owed, owe
 
 WRITE_BACK = "write-back"
 _IS_CONNECTED = """EXISTS (
@@ -26,6 +27,9 @@ class Surroundings(NamedTuple):
     # Of its invoice.
     overpayments_returned: int
     in_step_with: str | None
+    # It has been written, or its credit handed over. The latter alone writes no note.
+    is_followed: bool
+    credit_only: bool
 
 
 async def surroundings(connection: Connection, note_id: str, system: str) -> Surroundings:
@@ -39,8 +43,8 @@ async def surroundings(connection: Connection, note_id: str, system: str) -> Sur
                 SELECT coalesce(sum(total - reversed), 0)::bigint FROM notes AS other
                 WHERE other.invoice_id = notes.invoice_id AND reason = 'overpayment'
                     AND kind = 'credit' AND draft IS NULL),
-            (SELECT in_step_with FROM billing_copies WHERE note_id = $1)
-        FROM notes, LATERAL (
+            in_step_with, copy.note_id IS NOT NULL, coalesce(credit_only, false)
+        FROM notes LEFT JOIN billing_copies AS copy ON copy.note_id = notes.id, LATERAL (
             SELECT coalesce(sum(taken) FILTER (WHERE imported), 0)::bigint AS taken_back_there,
                 coalesce(sum(total - taken) FILTER (WHERE NOT imported), 0)::bigint AS raised,
                 max(issued_at)
@@ -129,6 +133,39 @@ async def owe_unwritten(
         """,
         *(account, system, entity, since, WRITE_BACK),
     )
+
+
+_EARLY_CREDIT = f"""
+    FROM notes WHERE entity = $1 AND issued_at < $3 AND remaining > held AND NOT imported
+        AND expires_at IS NULL AND {_IS_CONNECTED}
+        AND NOT EXISTS (SELECT FROM billing_copies WHERE note_id = notes.id)"""
+
+
+async def with_early_credit(
+    connection: Connection, system: str, entity: str, before: datetime
+) -> int:
+    """How many notes from before that time have credit that the billing system was never given."""
+    return int(
+        await connection.fetchval(f"SELECT count(*) {_EARLY_CREDIT}", entity, system, before)
+    )
+
+
+async def hand_over(
+    connection: Connection, account: str, system: str, entity: str, before: datetime
+) -> None:
+    """From now on the credit of those notes is followed, as that of a note with no invoice is."""
+    async with connection.transaction():
+        rows = await connection.fetch(
+            f"""
+            WITH early AS (SELECT id, customer_id, position {_EARLY_CREDIT}), followed AS (
+                INSERT INTO billing_copies
+                    (note_id, credited, credit, cleared_refunds, blocked_refunds, credit_only)
+                SELECT id, 0, 0, '{{}}', '{{}}', true FROM early ON CONFLICT DO NOTHING)
+            SELECT * FROM early
+            """,
+            *(entity, system, before),
+        )
+        await owe(connection, (Owed(WRITE_BACK, x[0], account, x[0], None, *x[1:]) for x in rows))
 
 
 class Unwritten(NamedTuple):

@@ -15,15 +15,16 @@ WITH spent AS (
 SELECT notes.id, number, currency, NULL AS part, copy.credit, copy.credited,
     remaining - held + coalesce(spent_there, 0) AS free, total - reversed AS standing,
     unsettled.note_id IS NULL AS is_settled,
-    NOT imported AND reason <> 'overpayment' AND invoices.billing_system IS NOT NULL
-        AND invoices.cancelled IS NULL AS has_copy,
+    NOT (imported OR credit_only) AND reason <> 'overpayment'
+        AND invoices.billing_system IS NOT NULL AND invoices.cancelled IS NULL AS has_copy,
     taken_back, imported
 FROM billing_copies AS copy JOIN notes ON notes.id = copy.note_id
-    JOIN obligations ON (obligations.kind, subject, state) = ('write-back', notes.id, 'done')
     LEFT JOIN (SELECT id, billing_system, cancelled FROM invoices) AS invoices
         ON invoices.id = invoice_id
     LEFT JOIN spent ON spent.note_id = notes.id
-    LEFT JOIN unsettled ON unsettled.note_id = notes.id"""
+    LEFT JOIN unsettled ON unsettled.note_id = notes.id
+WHERE NOT EXISTS (
+    SELECT FROM obligations WHERE (kind, subject) = ('write-back', notes.id) AND state <> 'done')"""
 
 _PAID_TOO_SOON = """
 SELECT refunds.id, NULL AS number, currency, NULL AS part, amount

@@ -23,9 +23,13 @@ def void_invoice(work: UnitOfWork, data: m.InvoiceVoidedUpstream) -> None:
     invoice = connected_invoice(work, data.invoice_id)
     if invoice.cancelled is None:
         replace_spends(work, invoice, ())
-        invoice = work.put_invoice(replace(work.invoice(invoice.id), cancelled=invoice.left))
-        legs = journal.move(invoice.cancelled or 0, debit="opening_balance", credit="receivable")
-        work.post("voided_upstream", invoice, legs)
+        cancel_rest(work, work.invoice(invoice.id))
+
+
+def cancel_rest(work: UnitOfWork, invoice: Invoice) -> None:
+    legs = journal.move(invoice.left, debit="opening_balance", credit="receivable")
+    void = replace(invoice, cancelled=invoice.total - invoice.credited)
+    work.post("voided_upstream", work.put_invoice(void), legs)
 
 
 def spend_credit(work: UnitOfWork, data: m.CreditSpentUpstream) -> None:

@@ -9,6 +9,7 @@ from creditnotes.domain.books import journal
 from creditnotes.domain.books.invoices import LineState
 from creditnotes.domain.books.notes import Note, NoteLine
 from creditnotes.domain.books.unit_of_work import UnitOfWork
+from creditnotes.domain.handlers.invoices.upstream_invoice import cancel_rest
 from creditnotes.domain.messages.facts import MakesNote
 from creditnotes.domain.pricing.requested_lines import plain_line
 from creditnotes.domain.settlement.connected_credit import require_reversible_here
@@ -62,7 +63,10 @@ def _voidable(work: UnitOfWork, note: Note) -> int:
 
     if note.kind == "debit" or note.voided:
         raise refused("it is void already" if note.voided else "it is a debit note")
-    invoice = work.creditable_invoice(note.invoice_id) if note.invoice_id else None
+    invoice = work.invoice(note.invoice_id) if note.invoice_id else None
+    # Unspent credit can be taken back after a billing system has voided the invoice.
+    if invoice and not (invoice.cancelled is not None and note.remaining):
+        work.creditable_invoice(invoice.id)
     # A debit note can take more than the unspent credit only where it raises an invoice.
     way_out = "; reverse it with a debit note"
     if note.has_open_refund or not _reversible(note):
@@ -180,6 +184,8 @@ def _issue_debit(work: UnitOfWork, debit: Note, original: Note, amount: int) -> 
     if original.invoice_id and not original.is_overpayment:
         states = _restored(work.invoice(original.invoice_id).line_states, original, after)
         debit = move_line_states(work, debit, states, -amount)
+        if (invoice := work.invoice(original.invoice_id)).cancelled is not None:
+            cancel_rest(work, invoice)
     debit = replace(debit, details=debit.details | {"taken_back": taken_back})
     debit = record_issue(work, debit, -taken_back)
     legs: journal.Legs = {"customer_credit": taken_back, "receivable": cash - taken_back}

@@ -5,6 +5,7 @@ from creditnotes.domain.books import journal
 from creditnotes.domain.books.invoices import Invoice
 from creditnotes.domain.books.notes import Note, Refund
 from creditnotes.domain.books.unit_of_work import UnitOfWork
+from creditnotes.domain.settlement.connected_credit import require_set_off_here
 from creditnotes.domain.settlement.credit_application import apply_credit, exceeds_amount_due
 from creditnotes.domain.settlement.outcomes import require_room
 from creditnotes.domain.settlement.refund_allocation import RefundTarget, wait_behind_callbacks
@@ -52,6 +53,7 @@ def resolve_refunds(work: UnitOfWork, data: m.ResolveRefund) -> None:
 def _set_against_amount_due(work: UnitOfWork, note: Note, failed: list[Refund]) -> None:
     """As far as it fits. No value leaves, so this needs no room."""
     invoice = paying_invoice(work, note)
+    require_set_off_here(work, note, invoice, failed)
     if not (due := invoice.due_and_not_pending):
         raise exceeds_amount_due(invoice, sum(refund.owed for refund in failed))
     for refund in failed:

@@ -7,6 +7,7 @@ import base64
 import copy
 import itertools
 import json
+from collections import Counter
 
 from tests.adapters.billing.stand_in import Refusal, StandIn
 from tests.adapters.providers.loopback import LoopbackProvider, Reply
@@ -26,6 +27,7 @@ class ChargebeeStandIn(StandIn, LoopbackProvider):
     webhook_login = "chargebee:loopback"
     # With enterprise-scale invoicing, an invoice shows only so many lines at once.
     embedded_lines = 100
+    takes_lines = True
 
     def __init__(self, gateway=None):
         super().__init__()
@@ -97,10 +99,11 @@ class ChargebeeStandIn(StandIn, LoopbackProvider):
             self._changed("credit_note_updated", credit_note=self.notes[credit["cn_id"]])
         self._changed("invoice_updated", invoice=self.invoices[name])
 
-    def pay(self, name):
-        """All that is due. Returns the gateway's id for the charge."""
+    def pay(self, name, amount=None):
+        """By default all that is due. Returns the gateway's id for the charge."""
         invoice = self.invoices[name]
-        paid = self._transaction("payment", invoice["amount_due"], f"ch_{name}")
+        charge = f"ch_{name}" + "b" * len(invoice["linked_payments"])
+        paid = self._transaction("payment", amount or invoice["amount_due"], charge)
         paid["linked_invoices"] = [{"invoice_id": name, "applied_amount": paid["amount"]}]
         invoice["linked_payments"].append(_link(paid))
         self._changed("payment_succeeded", transaction=paid, invoice=invoice)
@@ -112,7 +115,7 @@ class ChargebeeStandIn(StandIn, LoopbackProvider):
         self.invoices[name]["status"] = "voided"
         self.remove_credits(name)
 
-    def add_note(self, name, amount, *, refund=0, credit=0, out_of_band=0, note_id=None):
+    def add_note(self, name, amount, *, refund=0, credit=0, out_of_band=0, note_id=None, **fields):
         """An adjustment, unless it says where the money goes."""
         invoice, is_refundable = self.one(self.invoices, name), bool(refund + credit + out_of_band)
         given = sum(x["cn_total"] for x in invoice["issued_credit_notes"] if _stands(x))
@@ -122,7 +125,7 @@ class ChargebeeStandIn(StandIn, LoopbackProvider):
         if (note_id := note_id or f"CB-CN-{next(self._ids)}") in self.notes:
             raise Refusal(f"The id {note_id} is already present.")
         note = self.notes[note_id] = self._document("credit_note", note_id, invoice["customer_id"])
-        note |= {"reference_invoice_id": name, "total": amount, "linked_refunds": []}
+        note |= {"reference_invoice_id": name, "total": amount, "linked_refunds": []} | fields
         note["type"] = "refundable" if is_refundable else "adjustment"
         self._changed("credit_note_created", credit_note=note)
         self._changed("invoice_updated", invoice=invoice)
@@ -285,11 +288,13 @@ class ChargebeeStandIn(StandIn, LoopbackProvider):
         match path:
             case ["credit_notes", "import_credit_note"]:
                 total, is_refundable = int(form["total"]), form["type"] == "refundable"
+                lines = self._imported_lines(form)
                 name = self.add_note(
                     form["reference_invoice_id"],
                     total,
                     credit=total * is_refundable,
                     note_id=form["id"],
+                    line_items=lines,
                 )
                 refunds = form.get("linked_refunds", ())
             case ["credit_notes", name, "record_refund"]:
@@ -309,6 +314,25 @@ class ChargebeeStandIn(StandIn, LoopbackProvider):
                 txn_id=refund.get("id"),
             )
         return Reply(200, {"credit_note": self.notes[name]})
+
+    def _imported_lines(self, form):
+        billed = self.one(self.invoices, form["reference_invoice_id"])["line_items"]
+        lines, by_name = [], Counter()
+        for given in form.get("line_items", ()):
+            if not self.takes_lines:
+                raise Refusal("line_items[amount][0] : cannot be given for this credit note")
+            if reference := given.get("reference_line_item_id"):
+                self.one({line["id"]: line for line in billed}, reference)
+            places = [n for n in range(1, 11) if f"tax{n}_name" in given]
+            taxes = {given[f"tax{n}_name"]: int(given[f"tax{n}_amount"]) for n in places}
+            by_name.update(taxes)
+            amounts = {"amount": int(given["amount"]), "tax_amount": sum(taxes.values())}
+            lines.append({"reference_line_item_id": reference, **amounts})
+        if lines:
+            assert {x["name"]: int(x["amount"]) for x in form.get("taxes", ())} == by_name
+            assert sum(x["amount"] for x in lines) == int(form["sub_total"])
+            assert int(form["sub_total"]) + by_name.total() == int(form["total"])
+        return lines
 
 
 def _basic(login):

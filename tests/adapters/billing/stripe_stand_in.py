@@ -87,18 +87,20 @@ class StripeStandIn(StandIn, StripeServer):
             **{f"{x}_payment_credit_notes_amount": 0 for x in ("pre", "post")},
         }
 
-    def pay(self, name):
-        """All that remains. Returns the payment intent."""
+    def pay(self, name, amount=None):
+        """By default all that remains. Returns the payment intent."""
         invoice = self.invoices[name]
-        intent = self.collect(invoice)
+        intent = self.collect(invoice, amount)
         self._tell("invoice.paid", invoice)
         return intent
 
-    def collect(self, invoice):
-        amount, intent = invoice["amount_remaining"], f"pi_{invoice['id'][3:]}"
+    def collect(self, invoice, amount=None):
+        amount = amount or invoice["amount_remaining"]
+        suffix = invoice["id"][3:] + "b" * len(invoice["payments"]["data"])
+        intent = f"pi_{suffix}"
         invoice["payments"]["data"].append(
             {
-                "id": f"inpay_{invoice['id'][3:]}",
+                "id": f"inpay_{suffix}",
                 "object": "invoice_payment",
                 "invoice": invoice["id"],
                 "status": "paid",
@@ -107,7 +109,8 @@ class StripeStandIn(StandIn, StripeServer):
                 "status_transitions": {"paid_at": self.now()},
             }
         )
-        invoice |= {"amount_paid": amount, "amount_remaining": 0}
+        invoice["amount_paid"] += amount
+        invoice["amount_remaining"] -= amount
         self._settle(invoice)
         return intent
 

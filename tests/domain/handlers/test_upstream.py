@@ -92,6 +92,12 @@ def test_a_void_invoice_has_nothing_due_and_no_note(model):
     assert model.refusal(credit("-1.00", "cn", "next")) == "invoice_void"
 
 
+def test_credit_that_is_held_on_a_void_invoice_can_be_voided(model):
+    model.do(credit("-30.00", "cn", "next", outcome="hold"))
+    model.do(message("invoice.voided_upstream", invoice_id="next"), command("void"))
+    assert (model.invoice("next")["amount_due"], model.note()["status"]) == ("0.00", "void")
+
+
 def test_a_void_note_is_due_again_and_takes_no_number(model):
     model.do(their_note(invoice_id="next", applied_to_invoice="30.00"))
     model.do(*(command("voided_upstream", customer_id="cus") for _ in range(2)))

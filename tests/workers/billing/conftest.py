@@ -59,11 +59,11 @@ class Connected:
         await self.fetcher.queue_held_refunds()
         await self.work()
 
-    async def sync(self, since=None, step="run"):
+    async def sync(self, since=None, step="run", **options):
         job = sync.Sync(
             self.intake, self.account, lambda _: None, outbox=self.driver.services.outbox
         )
-        running = asyncio.create_task(getattr(job, step)(*[since] * (step != "replay")))
+        running = asyncio.create_task(getattr(job, step)(*[since] * (step != "replay"), **options))
         while not running.done():
             await self.driver.drain()
             await asyncio.sleep(0.01)

@@ -283,6 +283,132 @@ async def test_a_failed_refund_resolved_as_credit_becomes_credit_there(books, ve
     await books.assert_in_step()
 
 
+async def part_paid(books):
+    name = books.vendor.add_invoice(ADA, 10_000, tax=20)
+    books.vendor.pay(name, 7_000)
+    await books.shop.hear()
+    return name
+
+
+@pytest.mark.parametrize(
+    ("total", "outcome", "left"),
+    [
+        ("30.00", "refund", 2_000),
+        ("30.00", {"refund": "20.00", "applied_to_invoice": "10.00"}, 2_000),
+        ("60.00", "refund", 0),
+    ],
+    ids=["whole", "beside a part that was applied", "more than is due"],
+)
+async def test_a_failed_refund_that_is_set_against_the_invoice_lowers_what_is_due_there(
+    books, vendor, total, outcome, left
+):
+    name = await part_paid(books)
+    books.shop.stripe.script("decline")
+    await books.do(credit(name, total, outcome))
+
+    await books.do(command("refund.resolve", action="applied_to_invoice"))
+
+    assert due(vendor, name) == left
+    if not left:
+        await books.do(command("refund.resolve", action="credit_balance"))
+        assert vendor.credit_of(ADA) == 1_000
+    await books.assert_in_step()
+
+
+async def test_a_debit_note_puts_back_what_a_failed_refund_took_off(books, vendor):
+    name = await part_paid(books)
+    books.shop.stripe.script("decline")
+    await books.do(credit(name, "30.00", "refund"))
+    await books.do(command("refund.resolve", action="applied_to_invoice"))
+
+    await books.do(debit("10.00"))
+
+    assert due(vendor, name) == 3_000
+    await books.assert_in_step()
+
+
+@only("chargebee")
+async def test_a_refund_that_fails_after_it_was_written_is_not_credited_twice(books, vendor):
+    name = await part_paid(books)
+    await books.do(credit(name, "30.00", "refund"))
+    [paid] = books.shop.stripe.ledger
+    failure = {"provider": "stripe", "payment_reference": paid.payment, "amount": "30.00"}
+    failure |= {"provider_refund_id": paid.id, "status": "failed"}
+    await books.do(message("provider.refund_updated", **failure))
+
+    await books.do(command("refund.resolve", action="applied_to_invoice"))
+
+    assert standing(vendor) == [3_000]
+    assert ["collect that much less" in x for x in await books.causes()] == [True]
+
+
+@pytest.mark.parametrize("whose", ["ours", "theirs"])
+async def test_a_failed_pay_out_is_not_set_against_a_connected_invoice(books, vendor, whose):
+    name = await books.billed(paid=True)
+    if whose == "theirs":
+        vendor.add_note(name, 3_000, credit=3_000)
+    else:
+        await books.decide(credit(name, "30.00", "credit_balance"))
+    await books.settle()
+    [note] = await books.shop.notes()
+    books.shop.stripe.script("decline")
+    await books.do(command("credit_note.pay_out", note["id"]))
+
+    resolve = command("refund.resolve", note["id"], action="applied_to_invoice")
+    [refused] = await books.driver.send(resolve)
+
+    assert refused["code"] == "connected_invoice"
+
+
+@pytest.mark.parametrize(
+    ("vendor", "outcome"),
+    [("stripe", "credit_balance"), ("stripe", "hold"), ("chargebee", "hold")],
+    indirect=["vendor"],
+)
+async def test_a_note_whose_unpaid_invoice_is_voided_there_is_listed(books, vendor, outcome):
+    spent = 4_000 * (outcome == "credit_balance")
+    if spent:
+        await books.do(credit(await books.billed(paid=True), "40.00", outcome, "spent"))
+    name = await books.billed()
+    await books.do(credit(name, "30.00", outcome))
+
+    vendor.void(name)
+    await books.retry()
+
+    assert ["voided the invoice unpaid" in x for x in await books.causes()] == [True]
+    await books.do(command("credit_note.void"))
+    assert vendor.credit_of(ADA) == spent
+    await books.assert_in_step()
+
+
+@only("chargebee")
+async def test_each_copy_in_chargebee_has_its_share_of_the_lines_and_tax(books, vendor):
+    name = vendor.add_invoice(ADA, 7_500, 2_500, tax=20)
+    vendor.pay(name, 10_800)
+    await books.shop.hear()
+
+    await books.do(
+        credit(name, "48.00", {"credit_balance": "36.00", "applied_to_invoice": "12.00"})
+    )
+
+    assert [[tuple(x.values()) for x in y["line_items"]] for y in vendor.notes.values()] == [
+        [("li_1_1", 750, 150), ("li_1_2", 250, 50)],
+        [("li_1_1", 2_250, 450), ("li_1_2", 750, 150)],
+    ]
+    assert vendor.writes[0][1]["taxes"] == [{"name": "VAT", "rate": "20", "amount": "200"}]
+    await books.assert_in_step()
+
+
+@only("chargebee")
+async def test_lines_that_chargebee_refuses_give_way_to_the_total(books, vendor):
+    name, vendor.takes_lines = await books.billed(), False
+
+    await books.do(credit(name, "30.00"))
+
+    assert due(vendor, name) == 9_000
+    await books.assert_in_step()
+
+
 async def test_a_failed_pay_out_gives_the_credit_back_or_says_how_to(books, vendor):
     await books.do(credit(await books.billed(paid=True), "30.00", "credit_balance"))
     books.shop.stripe.script("decline")
@@ -410,7 +536,7 @@ async def test_a_refusal_is_listed_and_its_retry_has_a_new_key(books, vendor, mo
     assert 'attention_items{kind="refused_write"} 1.0' in str(
         await Scraper(books.driver.services.status).text()
     )
-    assert (await books.shop.sync())["unwritten_count"] == len(keys) == 1
+    assert (await books.shop.sync())["unwritten_count"] == 1
     monkeypatch.undo()
     await books.retry()
 
@@ -418,14 +544,68 @@ async def test_a_refusal_is_listed_and_its_retry_has_a_new_key(books, vendor, mo
     await books.assert_in_step()
 
 
-async def test_notes_from_before_the_go_live_are_never_written(connect, vendor):
-    later = datetime.now(UTC) + timedelta(days=1)
-    books = Writing(await connect(chargebee_write_back=True, go_live=later))
+async def test_notes_from_before_the_go_live_are_never_written(before_go_live, vendor):
+    books = before_go_live
 
     await books.do(credit(await books.billed(), "30.00"))
     await books.shop.sync()
 
     assert vendor.writes == []
+
+
+@pytest.fixture
+async def before_go_live(connect):
+    later = datetime.now(UTC) + timedelta(days=1)
+    return Writing(await connect(chargebee_write_back=True, go_live=later))
+
+
+@only("stripe")
+async def test_credit_from_before_go_live_is_handed_over_once_and_only_when_asked(
+    before_go_live, vendor
+):
+    books = before_go_live
+    await books.do(credit(await books.billed(paid=True), "30.00", "credit_balance"))
+    await books.do(command("credit_note.pay_out", amount="5.00"))
+    assert ((await books.shop.sync())["early_credit_count"], vendor.writes) == (1, [])
+
+    for _ in range(2):
+        report = await books.shop.sync(hands_over=True)
+    assert (report["early_credit_count"], vendor.credit_of(ADA), vendor.notes) == (0, 2_500, {})
+
+    await books.decide(command("credit_note.pay_out", amount="10.00"))
+    assert len(vendor.ledger) == 1
+    await books.settle()
+    assert (len(vendor.ledger), vendor.credit_of(ADA)) == (2, 1_500)
+    following = await books.billed()
+    await books.settle()
+    assert (await books.shop.invoice(following))["amount_due"] == "105.00"
+    assert (vendor.credit_of(ADA), (await books.shop.notes())[0]["status"]) == (0, "applied")
+    async with books.shop.pool.acquire() as connection:
+        assert (await verify(connection, books.driver.services.policy)).faults == []
+
+
+async def test_a_failed_refund_of_an_earlier_note_that_is_set_off_is_listed(before_go_live, vendor):
+    books = before_go_live
+    name = await part_paid(books)
+    books.shop.stripe.script("decline")
+    await books.do(credit(name, "30.00", "refund"))
+    books.shop.account._go_live = datetime.now(UTC)
+
+    await books.do(command("refund.resolve", action="applied_to_invoice"))
+
+    assert (["collect that much" in x for x in await books.causes()], vendor.writes) == ([True], [])
+
+
+async def test_credit_that_was_written_is_taken_back_though_go_live_has_moved(
+    books, connect, vendor
+):
+    await books.do(credit(await books.billed(paid=True), "30.00", "credit_balance"))
+    later = datetime.now(UTC) + timedelta(days=1)
+    moved = Writing(await connect(chargebee_write_back=True, go_live=later))
+
+    await moved.do(command("credit_note.pay_out"))
+
+    assert ([x.amount for x in books.shop.stripe.ledger], vendor.credit_of(ADA)) == ([3_000], 0)
 
 
 @only("chargebee")
