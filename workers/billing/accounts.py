@@ -33,7 +33,7 @@ class BillingAccount(PacedCalls):
         self.connector = connector_for(self.scope, given, settings)
         self.grace = timedelta(seconds=settings.billing_grace_seconds)
         self.catch_up_every = timedelta(minutes=settings.billing_sync_minutes)
-        self._go_live = settings.go_live
+        self._go_live = given.go_live
         self._connected_at: datetime | None = None
         # A provider that also bills has one rate limit for both.
         shared = policy.account(self.system, self.entity)

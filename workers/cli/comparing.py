@@ -21,8 +21,11 @@ def compare(installation: Installation, first: date, last: date | None, as_json:
     span = _span(installation.settings, first, last)
 
     async def run(services: Services) -> list[Comparison]:
-        intake, accounts, go_live = services.intake, services.accounts, services.settings.go_live
-        found = [Comparison.of(intake, accounts, name, span, go_live) for name in sorted(accounts)]
+        intake, accounts, settings = services.intake, services.accounts, services.settings
+        found = [
+            Comparison.of(intake, accounts, name, span, settings.go_live_of(name))
+            for name in sorted(accounts)
+        ]
         for comparison in found:
             say(f"Comparing with {comparison.account.name}...")
             await comparison.run()

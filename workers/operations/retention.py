@@ -21,7 +21,7 @@ _FIRST_AFTER_SECONDS = 60
 
 async def prune(pool: Pool, settings: Settings, *, gently: bool = False) -> dict[str, int]:
     """How much of each kind went. `gently` rests after each batch for as long as it took."""
-    pruned = {"message_bodies": 0, "webhook_attempts": 0}
+    pruned = {"message_bodies": 0, "webhook_attempts": 0, "finished_writes": 0}
     async with pool.acquire() as connection:
         books_now, now = await clock(connection), await wall_clock(connection)
         if (days := settings.retain_message_bodies_days) is not None:
@@ -30,6 +30,9 @@ async def prune(pool: Pool, settings: Settings, *, gently: bool = False) -> dict
         if (days := settings.retain_webhook_attempts_days) is not None:
             batches = retention.prune_webhook_attempts(connection, _earlier(now, days))
             pruned["webhook_attempts"] = await _total(batches, gently)
+        if (days := settings.retain_finished_writes_days) is not None:
+            batches = retention.prune_finished_writes(connection, _earlier(now, days))
+            pruned["finished_writes"] = await _total(batches, gently)
         if (days := settings.retain_erased_documents_days) is not None:
             before = _earlier(books_now, days)
             pruned["erased_documents"] = await erasure.erase_old_documents(connection, before)

@@ -32,7 +32,7 @@ async def compare_due(intake: Intake, accounts: Accounts, settings: Settings) ->
                 continue
             now = await wall_clock(connection)
         span = (now - timedelta(days=settings.reconcile_days), now)
-        comparison = Comparison.of(intake, accounts, name, span, settings.go_live)
+        comparison = Comparison.of(intake, accounts, name, span, settings.go_live_of(name))
         await comparison.run()
         await _tell_a_person(comparison)
         counts = {"agreed": comparison.agreed, "differed": len(comparison.faults)}

@@ -1,6 +1,7 @@
 """Provider settings."""
 
 import re
+from datetime import datetime
 from typing import Annotated, Any, Self
 from urllib.parse import urlsplit
 
@@ -56,6 +57,9 @@ class Credentials(BillingCredentials):
     http_webhook_secret: SigningSecrets | None = None
     http_rate_limit: RateLimit = 25
     http_key_hours: Annotated[int, Field(ge=0, le=24 * 3650)] = 24
+    # What happened before this is the old system's: `reconcile` only lists it, and no note of that
+    # time is written back.
+    go_live: TimeOrDate | None = None
     # Each plug-in's own options, by the provider's name.
     provider_options: dict[ProviderName, dict[str, Any]] = Field(default={}, repr=False)
 
@@ -85,8 +89,6 @@ class ProviderSettings(Credentials, SettingsGroup):
     reconcile_seconds: Annotated[int, Field(ge=1, le=7 * 86_400)] = 600
     # Each day, workers compare this many recent days with the providers' lists.
     reconcile_days: Annotated[int, Field(ge=0, le=120)] = 0
-    # What a provider did before this is the old system's, and `reconcile` only lists it.
-    go_live: TimeOrDate | None = None
     refund_overdue_hours: Annotated[int, Field(ge=0, le=24 * 365)] = 24
     restored_from: Time | None = None
     billing_sync_minutes: Annotated[int, Field(ge=1, le=24 * 60)] = 15
@@ -140,6 +142,10 @@ class ProviderSettings(Credentials, SettingsGroup):
                     raise ValueError("billing_system: two entities cannot read the same account")
                 keys.add(key)
         return self
+
+    def go_live_of(self, account: str) -> datetime | None:
+        """Of a provider's account. One that entities share has the top level's."""
+        return self.credentials_of(account.partition(":")[2]).go_live
 
     def credentials_of(self, entity: str | None) -> Credentials:
         shared = {name: getattr(self, name) for name in Credentials.model_fields}

@@ -24,4 +24,5 @@ class RetentionSettings(SettingsGroup):
     retain_message_bodies_days: Days = None
     retain_erased_documents_days: Days = None
     retain_webhook_attempts_days: Days = Decimal(30)
+    retain_finished_writes_days: Days = Decimal(400)
     prune_interval_seconds: Annotated[int, Field(ge=1, le=7 * 86400)] = 3600

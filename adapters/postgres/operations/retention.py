@@ -69,6 +69,20 @@ WITH pruned AS (
 SELECT count(*) FROM pruned
 """
 
+# A dismissed write to a billing system stays, as it holds its note's pay-outs back.
+_PRUNE_FINISHED_WRITES = """
+WITH old AS MATERIALIZED (
+    SELECT kind, subject FROM obligations
+    WHERE ended_at < $1 AND (state = 'done' OR state = 'dismissed' AND kind = 'email')
+    ORDER BY ended_at LIMIT $2 FOR UPDATE SKIP LOCKED
+), attempts AS (
+    DELETE FROM obligation_attempts WHERE (kind, subject) IN (SELECT * FROM old)
+), pruned AS (
+    DELETE FROM obligations WHERE (kind, subject) IN (SELECT * FROM old) RETURNING 1
+)
+SELECT count(*) FROM pruned
+"""
+
 
 async def prune_message_bodies(connection: Connection, before: datetime) -> AsyncIterator[int]:
     """Drop the bodies of messages decided before a time. Yields each batch's count."""
@@ -89,4 +103,10 @@ async def prune_message_bodies(connection: Connection, before: datetime) -> Asyn
 async def prune_webhook_attempts(connection: Connection, before: datetime) -> AsyncIterator[int]:
     """Delete attempts that began before a time. Yields each batch's count."""
     while count := await connection.fetchval(_PRUNE_ATTEMPTS, before, BATCH_ROWS):
+        yield count
+
+
+async def prune_finished_writes(connection: Connection, before: datetime) -> AsyncIterator[int]:
+    """Delete write-backs and emails that ended before a time, with their attempts."""
+    while count := await connection.fetchval(_PRUNE_FINISHED_WRITES, before, BATCH_ROWS):
         yield count

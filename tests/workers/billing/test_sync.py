@@ -176,6 +176,15 @@ async def test_go_live_is_the_first_connection_unless_it_is_set(connect):
     )
 
 
+async def test_an_entity_has_its_own_go_live(connect, vendor):
+    own = {"default": {"go_live": "2026-05-01", "stripe_rate_limit": 100}}
+    shop = await connect(go_live="2026-03-01", provider_accounts=own)
+    settings = shop.driver.services.settings
+
+    assert (await shop.account.go_live()).month == 5
+    assert [settings.go_live_of(x).month for x in ("stripe", "stripe:default")] == [3, 5]
+
+
 def test_nothing_of_billing_is_imported_while_it_is_off():
     modules = "creditnotes.workers.cli.commands.run, creditnotes.workers.web.app"
     script = f"import sys, {modules}; print(*(x for x in sys.modules if '.billing' in x))"

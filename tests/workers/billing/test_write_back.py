@@ -9,6 +9,7 @@ from creditnotes.adapters.postgres.reads import timeline
 from creditnotes.adapters.postgres.verify import verify
 from creditnotes.workers.cli import sepa_file
 from creditnotes.workers.operations.metrics import Scraper
+from creditnotes.workers.operations.retention import prune
 from tests.adapters.billing.stand_in import Refusal
 from tests.builders import goodwill, invoice, message, refund
 from tests.workers.billing.conftest import ADA, only
@@ -165,6 +166,19 @@ async def test_restored_books_find_the_copy_and_write_no_second(books, vendor):
 
     assert (len(vendor.writes), report["unwritten"], report["differences"]) == (1, [], [])
     assert await books.driver.column("SELECT credited FROM billing_copies") == [3_000]
+
+
+async def test_a_note_whose_write_was_pruned_is_still_followed(connect, vendor):
+    books = Writing(await connect(chargebee_write_back=True, retain_finished_writes_days=0))
+    await books.do(credit(await books.billed(paid=True), "30.00", "credit_balance"))
+    assert (await prune(books.shop.pool, books.driver.services.settings))["finished_writes"] == 1
+
+    await books.decide(command("credit_note.pay_out", amount="20.00"))
+    assert books.shop.stripe.ledger == []
+    await books.settle()
+
+    assert (len(vendor.writes), vendor.credit_of(ADA)) == (2, 1_000)
+    await books.assert_in_step()
 
 
 async def test_a_revoked_key_pauses_the_writes_and_shows_in_the_timeline(books, vendor):

@@ -13,6 +13,7 @@ from creditnotes.adapters.providers import (
     OutcomeUnknown,
     ProviderError,
 )
+from creditnotes.workers.operations.retention import prune
 from creditnotes.workers.outbox.errand import Errand, Job, LeaseLost
 from creditnotes.workers.outbox.sender import Outbox
 
@@ -171,3 +172,23 @@ async def test_status_lists_what_is_refused_or_late_with_commands_that_work(
 
     assert await listed() == {}
     assert await states(driver) == ["dismissed", "done"]
+
+
+async def test_only_what_finished_long_ago_is_pruned_and_its_attempts_go_with_it(
+    driver, letters, outbox
+):
+    letters.errors += [Declined("no such street")] * 2
+    await owe(driver, "dismissed", "refused")
+    await outbox.drain()
+    await obligations.dismiss(driver.pool, "letter", ["dismissed"], "ada")
+    await owe(driver, "old", "recent")
+    await outbox.drain()
+    await driver.pool.execute(
+        "UPDATE obligations SET ended_at = now() - interval '401 days' WHERE subject <> 'recent'"
+    )
+
+    assert (await prune(driver.pool, driver.services.settings))["finished_writes"] == 1
+
+    for table in ("obligations", "obligation_attempts"):
+        kept = await driver.column(f"SELECT subject FROM {table} ORDER BY 1")
+        assert kept == ["dismissed", "recent", "refused"]

@@ -81,6 +81,7 @@ async def test_old_attempts_go_and_what_is_still_owed_stays(
     assert await prune(hooked.services.pool, hooked.services.settings) == {
         "message_bodies": 0,
         "webhook_attempts": 5,
+        "finished_writes": 0,
     }
     assert await hooked.column("SELECT sequence FROM webhook_attempts") == [6]
     assert await hooked.states() == ["failed", "pending", "delivered"]
@@ -90,7 +91,8 @@ async def test_the_command_prunes_and_so_do_workers(driver, processes):
     await driver.send(goodwill())
     await driver.set_clock("2100-01-01T00:00:00Z")
     done = processes.run("prune", "--json", retain_message_bodies_days="7")
-    assert json.loads(done.stdout) == {"pruned": {"message_bodies": 1, "webhook_attempts": 0}}
+    pruned = {"message_bodies": 1, "webhook_attempts": 0, "finished_writes": 0}
+    assert json.loads(done.stdout) == {"pruned": pruned}
 
     await driver.send(goodwill())
     await driver.set_clock("2101-01-01T00:00:00Z")

@@ -16,7 +16,7 @@ app = typer.Typer()
 
 @app.command()
 def prune(as_json: AsJson = False, config: Config = None) -> None:
-    """Drop message bodies and webhook attempts that are older than the settings keep."""
+    """Drop old message bodies, webhook attempts and finished writes, as the settings say."""
     with installation_from(config) as installation:
         pruned = with_services(
             installation, lambda services: retention.prune(services.pool, services.settings)
