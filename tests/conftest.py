@@ -12,6 +12,7 @@ from urllib.parse import urlsplit
 import asyncpg
 import pytest
 import redis
+import structlog
 from hypothesis.internal.conjecture import providers
 
 from creditnotes.adapters.embedded import embedded_servers
@@ -64,6 +65,9 @@ def _session():
     start_fork_server()
     collect_garbage_seldom()
     remember_look_ups()
+    # By default a traceback is drawn with all its variables, which takes seconds.
+    plain = structlog.dev.ConsoleRenderer(exception_formatter=structlog.dev.plain_traceback)
+    structlog.configure(processors=[*structlog.get_config()["processors"][:-1], plain])
 
 
 @pytest.fixture(scope="session")

@@ -225,7 +225,7 @@ async def test_no_series_of_versions_credits_more_than_the_fullest(books):
 
 @pytest.mark.parametrize("with_messages", [False, True])
 async def test_a_dry_run_says_what_the_run_then_does(books, monkeypatch, with_messages):
-    monkeypatch.setattr("creditnotes.workers.cli.runner.dry_run.ROWS_AT_ONCE", 2)
+    monkeypatch.setattr("creditnotes.workers.bulk.dry_run.ROWS_AT_ONCE", 2)
     await send(books, table("a,30,goodwill"))
     rows = table(
         *("a,30,goodwill", "a,60,goodwill", "b,60,goodwill,one", "c,0.001,goodwill"),

@@ -17,7 +17,10 @@ from tests.harness import eventually, logged
 from tests.workers.operations import deployment
 from tests.workers.operations.helpers import free_port
 
-pytestmark = pytest.mark.skipif(not os.environ.get("TEST_IMAGE"), reason="TEST_IMAGE is not set")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not os.environ.get("TEST_IMAGE"), reason="TEST_IMAGE is not set"),
+]
 PREFIX = "/opt/creditnotes"
 
 
