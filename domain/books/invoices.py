@@ -142,6 +142,10 @@ class Invoice(Record, frozen=True, kw_only=True):
     credits: tuple[Application, ...] = ()
 
     @property
+    def payment_count(self) -> int:
+        return len(self.payments)
+
+    @property
     def received(self) -> int:
         return sum(p.received for p in self.payments) + self.credit_received + self.withheld
 

@@ -49,6 +49,11 @@ class OutsideRefund(Record, frozen=True):
         return 0 if self.status == "failed" else self.amount
 
     @property
+    def is_settled(self) -> bool:
+        """Final, and wholly on notes or failed. Only news of it can make it matter again."""
+        return not (self.status == "pending" or self.unlinked or self.owed_back or self.written_off)
+
+    @property
     def paid(self) -> int:
         return self.amount if self.status == "succeeded" else 0
 
@@ -105,6 +110,10 @@ class Payment(Record, frozen=True, kw_only=True):
         return not (
             self.disputes or self.outside_refunds or self.lost or self.in_dispute or self.reserved
         )
+
+    def whole(self) -> "Payment":
+        """As it must be stored, should it have been loaded abridged."""
+        return self
 
     def outside_refund(self, provider_refund_id: str | None) -> OutsideRefund | None:
         for refund in self.outside_refunds:

@@ -1,23 +1,27 @@
 """The part of the books that a batch has loaded, and one message's changes to it."""
 
 import hashlib
+import math
 import uuid
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
+from itertools import zip_longest
 from typing import Any
 
 from ..messages import keys
 from ..messages.admission import Sender
 from ..values.codes import EventType
 from ..values.refusals import OtherCustomer, Refused, not_yet_known
+from . import note_index
 from .approvals import Request, Requests
 from .charges import Charge
 from .customers import Buyer, Customer, current_details
 from .invoices import Invoice
 from .journal import Entry, EntryKind, Legs
+from .note_index import NoteIndex, Tag
 from .notes import Note, Refund
 from .payments import MANUAL, Payment
 from .policy import Policy
@@ -88,11 +92,12 @@ class Books:
         self._note_ids_by_invoice: dict[str | None, dict[str, None]] = defaultdict(dict)
         self._invoice_ids: dict[str, dict[str, None]] = defaultdict(dict)
         self._note_ids: dict[str, dict[str, None]] = defaultdict(dict)
+        self.note_index = NoteIndex()
         self.add(invoices, notes)
 
     def add(self, invoices: Iterable[Invoice], notes: Iterable[Note]) -> None:
         for invoice in invoices:
-            if invoice.id not in self.invoices:
+            if not (before := self.invoices.get(invoice.id)):
                 if not invoice.replaces and (buyer := invoice.details.get("customer")):
                     billed = Buyer(buyer, invoice.issued_at, invoice.position)
                     self.add_billed(invoice.customer_id, invoice.entity, billed)
@@ -101,7 +106,8 @@ class Books:
                         self._invoice_ids[keys.subscription(line.subscription_id)][invoice.id] = (
                             None
                         )
-            for paid in invoice.payments:
+            pairs = zip_longest(invoice.payments, before.payments if before else ())
+            for paid in [new for new, old in pairs if new is not old and new]:
                 self._invoice_ids[keys.payment(paid.id)][invoice.id] = None
                 self._invoice_ids[keys.reference(paid.provider, paid.reference)][invoice.id] = None
                 self.provider_refund_ids_taken.update(
@@ -114,6 +120,7 @@ class Books:
             self.invoices[invoice.id] = invoice
         for note in notes:
             self.notes[note.id] = note
+            self.note_index.put(note)
             self._note_ids[note.customer_id][note.id] = None
             self._note_ids_by_invoice[note.invoice_id][note.id] = None
             if note.number:
@@ -138,6 +145,7 @@ class Books:
         """The books as they were before `note` came to wait for approval."""
         del self.notes[note.id], self._note_ids[note.customer_id][note.id]
         del self._note_ids_by_invoice[note.invoice_id][note.id]
+        self.note_index.remove(note.id)
         self.add((), [other] if other else [])
         try:
             yield
@@ -235,7 +243,7 @@ class UnitOfWork:
 
     def refund(self, refund_id: str) -> tuple[Note, Refund]:
         """The refund that the message is about, and its note."""
-        for note in self.books.notes.values():
+        for note in self.notes_with(note_index.with_refund(refund_id)):
             for refund in note.refunds:
                 if refund.id == refund_id:
                     return self.note(note.id), refund
@@ -261,9 +269,27 @@ class UnitOfWork:
         notes = map(self.known_note, dict.fromkeys([*stored, *new]))
         return sorted((note for note in notes if note.invoice_id in family), key=Note.age_order)
 
-    def notes_on(self, charge: Charge) -> list[Note]:
+    def notes_with(self, *tags: Tag) -> list[Note]:
+        """The loaded notes that now have any of the tags, whoever's, as they came to the books."""
+        index = self.books.note_index
+        own = [x.id for x in self.notes.values() if not note_index.tags_of(x).isdisjoint(tags)]
+        found = [*index.ids_with(tags).difference(self.notes), *own]
+        found.sort(key=lambda note_id: index.places.get(note_id, math.inf))
+        return list(map(self.known_note, found))
+
+    def notes_of_with(self, invoice: Invoice, *tags: Tag) -> list[Note]:
+        """Those of `notes_of` that have any of the tags."""
+        family = (*invoice.replaces, invoice.id)
+        notes = (note for note in self.notes_with(*tags) if note.invoice_id in family)
+        return sorted(notes, key=Note.age_order)
+
+    def unsettled_notes_of(self, invoice: Invoice) -> list[Note]:
+        tags = map(note_index.unsettled_on, (*invoice.replaces, invoice.id))
+        return self.notes_of_with(invoice, *tags)
+
+    def notes_on(self, charge: Charge, tag: Tag) -> list[Note]:
         invoices = map(self.known_invoice, dict.fromkeys(p.invoice_id for p in charge.payments))
-        return [note for invoice in invoices for note in self.notes_of(invoice)]
+        return [note for invoice in invoices for note in self.notes_of_with(invoice, tag)]
 
     def payments_with(self, provider: str, reference: str) -> list[Payment]:
         """Newest first, whoever's they are."""

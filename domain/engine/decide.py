@@ -7,6 +7,7 @@ from datetime import datetime
 from typing import Any
 
 from .. import messages as m
+from ..books.abridged import MOST_APPLICATIONS_LISTED
 from ..books.approvals import Request
 from ..books.customers import Customer
 from ..books.invoices import Invoice
@@ -39,6 +40,7 @@ from ..handlers.supplement import supplement_invoice, supplement_note
 from ..messages.admission import INTERNAL_SOURCE
 from ..messages.envelope import Envelope
 from ..values.codes import EventType
+from ..values.records import replace
 from ..values.refusals import MustWait, OtherCustomer, Refused
 from .approving import carry_out
 from .credit_limits import check_within_limits
@@ -149,7 +151,7 @@ def decide(books: Books, policy: Policy, message: Message, now: datetime) -> Dec
     # A provider also calls back about payments that are not ours, and those lapse quietly.
     by_provider = message.envelope.source == INTERNAL_SOURCE
     if isinstance(verdict, Refused) and not (by_provider and verdict.code == "not_found"):
-        about = message.arrival.customer_id, note, invoice
+        about = message.arrival.customer_id, _with_fewer_applications(note, invoice), invoice
         decision.events.append(Event(work.new_id("evt"), "message.rejected", *about))
     return decision
 
@@ -169,6 +171,8 @@ def _done(work: UnitOfWork, message: Message) -> Decision:
         if invoice and kind == "invoice.rebilled":
             replacement = work.find_invoice(invoice.replaced_by or "")
         note = work.find_note(note_id or "")
+        if kind == "credit_note.applied":
+            note = _with_fewer_applications(note, invoice)
         # A message about a charge can touch the notes of any customer that the charge paid for.
         customer_id = note.customer_id if note else work.customer_id
         events.append(Event(work.new_id("evt"), kind, customer_id, note, invoice, replacement))
@@ -186,6 +190,15 @@ def _done(work: UnitOfWork, message: Message) -> Decision:
         customer=work.customer,
         remarks=work.remarks,
     )
+
+
+def _with_fewer_applications(note: Note | None, invoice: Invoice | None) -> Note | None:
+    """Each try to spend a note has an event, so listing all in each would grow as their square."""
+    if not note or len(note.applications) <= MOST_APPLICATIONS_LISTED:
+        return note
+    # The invoice has them all, where an abridged note may not.
+    own = (x for x in invoice.credits if x.note_id == note.id) if invoice else ()
+    return replace(note, applications=tuple(own))
 
 
 def carry_forward(books: Books, decision: Decision) -> None:

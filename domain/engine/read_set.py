@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import datetime
 from fractions import Fraction
+from typing import Literal
 
 from .. import messages as m
 from ..books.approvals import Request
@@ -21,6 +22,20 @@ from .giving import REPORTS
 
 # A provider, and its name for a charge.
 Reference = tuple[str, str]
+
+
+# The parts of a customer's history that can grow long, and that some messages do not need:
+# an invoice's other payments, a note's earlier applications, and the refunds that are settled.
+History = Literal["payments", "applications", "refunds"]
+_NONE: frozenset[History] = frozenset()
+_UNNEEDED: dict[type[m.Data], frozenset[History]] = {
+    m.PaymentUpdated: frozenset({"payments", "applications"}),
+    m.InvoiceFinalized: frozenset({"applications"}),
+    m.ApplyNote: frozenset({"applications"}),
+    m.RefundRequested: frozenset({"refunds"}),
+    m.ProviderRefundUpdated: frozenset({"refunds"}),
+    m.CreateNote: frozenset({"refunds"}),
+}
 
 
 @dataclass(slots=True)
@@ -71,10 +86,21 @@ class ReadSet:
     # Customers whose details a standalone note may take, and those who are to be erased.
     buyers: set[str] = field(default_factory=set)
     erasures: set[str] = field(default_factory=set)
+    # By customer, what none of their messages needs.
+    unneeded: dict[str, frozenset[History]] = field(default_factory=dict)
+    # The provider's ids of the refunds that it reports on.
+    reported_refund_ids: set[str] = field(default_factory=set)
+
+    def not_needing(self, history: History) -> set[str]:
+        return {customer_id for customer_id, parts in self.unneeded.items() if history in parts}
 
     def add(self, data: m.Data, customer_id: str, policy: Policy) -> None:
         fields = data.__dict__
         self._add_names(fields)
+        unneeded = _UNNEEDED.get(type(data), _NONE)
+        if fields.get("reverses") or getattr(fields.get("outcome"), "link_refund", None):
+            unneeded = _NONE
+        self.unneeded[customer_id] = self.unneeded.get(customer_id, unneeded) & unneeded
         content = data.replacement if isinstance(data, m.Rebill) else data
         if isinstance(content, InvoiceContent):
             self.payment_ids.update(payment.id for payment in content.payments)
@@ -115,6 +141,7 @@ class ReadSet:
                     self.line_cancellations.add((customer_id, data.effective_at))
             case m.ProviderRefundUpdated():
                 self.references.add((data.provider, data.payment_reference))
+                self.reported_refund_ids.update(filter(None, [data.provider_refund_id]))
                 if data.refund_id:
                     self.refund_ids.add(data.refund_id)
             case m.FileRefund():

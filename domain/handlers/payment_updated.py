@@ -41,7 +41,7 @@ def _record(work: UnitOfWork, invoice: Invoice, data: m.InvoicePayment, prefix: 
         after = Payment(
             id=data.id,
             invoice_id=invoice.id,
-            ordinal=len(invoice.payments),
+            ordinal=invoice.payment_count,
             amount=amount,
             status=data.status,
             provider=data.provider or MANUAL,

@@ -90,10 +90,10 @@ def _place_on_payments(
     refunds = charge.refunds() | ({told.provider_refund_id: told} if told else {})
     room = _place_disputes(work, charge)
     planner = _Planner(work, work.charge_of(payment), room)
+    to_place = [refund for refund in refunds.values() if refund.unlinked or refund is told]
     plans = [
         (refund, planner.steps(refund, is_confirmed=is_confirmed and refund is told))
-        for refund in sorted(refunds.values(), key=lambda x: _turn(work, x))
-        if refund.unlinked or refund is told
+        for refund in sorted(to_place, key=lambda x: _turn(work, x))
     ]
     for refund, steps in plans:
         _put_shares(work, charge, refund, steps)
@@ -248,7 +248,7 @@ class _Planner:
 
 
 def _claims_on(work: UnitOfWork, invoice: Invoice) -> _Claims:
-    notes = work.notes_of(invoice)
+    notes = work.unsettled_notes_of(invoice)
     return _Claims(
         owed=invoice.owed,
         credit=sum(note.lasting for note in notes),
@@ -311,7 +311,7 @@ def _reopen(
 def _reserve_credit(work: UnitOfWork, invoice: Invoice) -> None:
     """A pending refund will pay the invoice's unspent credit, which cannot be spent meanwhile."""
     rest = max(0, invoice.being_returned - invoice.owed)
-    for note in work.notes_of(invoice):
+    for note in work.unsettled_notes_of(invoice):
         reserved = min(rest, note.lasting)
         rest -= reserved
         if reserved != note.reserved:

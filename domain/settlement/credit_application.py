@@ -5,6 +5,7 @@ from decimal import Decimal
 from ..books import journal
 from ..books.expiry import merged, split_lots
 from ..books.invoices import Application, Invoice
+from ..books.note_index import with_credit
 from ..books.notes import Note
 from ..books.unit_of_work import UnitOfWork
 from ..values.money import show, to_minor
@@ -20,9 +21,8 @@ def apply_balance(work: UnitOfWork, invoice_id: str) -> None:
         return
     notes = [
         note
-        for note in work.loaded_notes()
-        if note.remaining > note.held
-        and (note.entity, note.currency) == (invoice.entity, invoice.currency)
+        for note in work.notes_with(with_credit(work.customer_id))
+        if (note.entity, note.currency) == (invoice.entity, invoice.currency)
         and not is_spent_upstream(work, note)
     ]
     notes = [lapse(work, note) for note in sorted(notes, key=Note.age_order)]

@@ -4,6 +4,7 @@ from typing import Any
 
 from .. import messages as m
 from ..books.charges import Charge
+from ..books.note_index import with_provider_refund
 from ..books.payments import OutsideRefund
 from ..books.unit_of_work import UnitOfWork
 from ..messages.facts import MakesNote
@@ -62,7 +63,7 @@ def _fail_shares(work: UnitOfWork, charge: Charge, failed: OutsideRefund) -> Non
 def _follow_on_notes(work: UnitOfWork, charge: Charge, data: m.ProviderRefundUpdated) -> None:
     """The notes that account for the refund learn what became of it."""
     payment_ids = {payment.id for payment in charge.payments}
-    for note in work.notes_on(charge):
+    for note in work.notes_on(charge, with_provider_refund(data.provider_refund_id)):
         for refund in note.refunds:
             is_share = refund.origin == "provider" and refund.payment_id in payment_ids
             if is_share and refund.provider_refund_id == data.provider_refund_id:

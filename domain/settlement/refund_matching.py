@@ -38,7 +38,8 @@ def put_share(work: UnitOfWork, payment: Payment, share: OutsideRefund) -> None:
 
 
 def pay_failed_refunds(work: UnitOfWork, invoice: Invoice, links: list[Link]) -> None:
-    failed = [refund for note in work.notes_of(invoice) for refund in note.refunds if refund.owed]
+    notes = work.unsettled_notes_of(invoice)
+    failed = [refund for note in notes for refund in note.refunds if refund.owed]
     for index, link in in_pieces(links, (refund.owed for refund in failed)):
         note = work.known_note(failed[index].note_id)
         refund = note.refunds[failed[index].ordinal]
@@ -47,7 +48,7 @@ def pay_failed_refunds(work: UnitOfWork, invoice: Invoice, links: list[Link]) ->
 
 
 def pay_credit(work: UnitOfWork, invoice: Invoice, links: list[Link]) -> None:
-    notes = work.notes_of(invoice)
+    notes = work.unsettled_notes_of(invoice)
     for index, link in in_pieces(links, (note.lasting for note in notes)):
         note = set_aside(work, work.known_note(notes[index].id), link.amount)
         link_refund(work, note, link, from_credit=True)

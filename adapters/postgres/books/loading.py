@@ -1,23 +1,28 @@
 """Reading invoices and notes: only those that a batch can touch."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import datetime
 from decimal import Decimal
 from fractions import Fraction
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args
 
 import msgspec
 
+from creditnotes.domain.books.abridged import (
+    MOST_APPLICATIONS_LISTED,
+    AbridgedInvoice,
+    without_settled_refunds,
+)
 from creditnotes.domain.books.invoices import Invoice
 from creditnotes.domain.books.notes import Note
 from creditnotes.domain.books.payments import MANUAL
 from creditnotes.domain.books.unit_of_work import Books
-from creditnotes.domain.engine.read_set import ReadSet
+from creditnotes.domain.engine.read_set import History, ReadSet
 
 from ..database import PLAN_FENCE, Connection
 from ..queue.routing import MAKER, UNKNOWN_CUSTOMER
 from ..refunds import refund_calls
-from . import approvals, customers
+from . import abridging, approvals, customers
 
 T = TypeVar("T")
 # Lines as stored, so compressed. It comes to some tens of megabytes once loaded.
@@ -35,6 +40,7 @@ def _decode_other(kind: type, value: Any) -> Any:
 
 
 _INVOICE = msgspec.json.Decoder(Invoice, dec_hook=_decode_other, float_hook=Decimal)
+_ABRIDGED = msgspec.json.Decoder(AbridgedInvoice, dec_hook=_decode_other, float_hook=Decimal)
 _NOTE = msgspec.json.Decoder(Note, dec_hook=_decode_other, float_hook=Decimal)
 
 _WITHIN_BUDGET = """
@@ -68,33 +74,40 @@ _OPEN_OR_ONE_OF_EACH = """customer_id = ANY($2) AND (
     OR id IN (SELECT min(id) FROM notes WHERE customer_id = ANY($2) GROUP BY customer_id))"""
 
 
-async def invoices_where(
-    connection: Connection, condition: str, *values: object, budget: int | None = None
-) -> list[Invoice]:
-    """`condition` is SQL of ours, with parameters from $2, and may end in ORDER BY and LIMIT."""
-    query = f"""{_WITHIN_BUDGET} FROM (
-        SELECT invoices.*,
-            ARRAY(SELECT p FROM payments AS p WHERE invoice_id = invoices.id ORDER BY ordinal)
-                AS payments,
+def _invoices(condition: str, listed: str = "true", also: str = "") -> str:
+    return f"""{_WITHIN_BUDGET} FROM (
+        SELECT invoices.*, {also}
+            ARRAY(SELECT p FROM payments AS p WHERE invoice_id = invoices.id AND {listed}
+                ORDER BY ordinal) AS payments,
             ARRAY(SELECT a FROM applications AS a
                 WHERE invoice_id = ANY(invoices.replaces || invoices.id)
                     AND invoices.replaced_by IS NULL
                 ORDER BY ordinal) AS credits
         FROM invoices WHERE {condition}) AS record"""
-    return _decode(_INVOICE, await connection.fetch(query, budget, *values))
+
+
+def _notes(condition: str, applications: str = "ALL") -> str:
+    return f"""{_WITHIN_BUDGET} FROM (
+        SELECT notes.*,
+            ARRAY(SELECT r FROM refunds AS r WHERE note_id = notes.id ORDER BY ordinal) AS refunds,
+            ARRAY(SELECT a FROM (
+                SELECT * FROM applications WHERE note_id = notes.id LIMIT {applications}
+            ) AS a ORDER BY ordinal) AS applications
+        FROM notes WHERE {condition}) AS record"""
+
+
+async def invoices_where(
+    connection: Connection, condition: str, *values: object, budget: int | None = None
+) -> list[Invoice]:
+    """`condition` is SQL of ours, with parameters from $2, and may end in ORDER BY and LIMIT."""
+    return _decode(_INVOICE, await connection.fetch(_invoices(condition), budget, *values))
 
 
 async def notes_where(
     connection: Connection, condition: str, *values: object, budget: int | None = None
 ) -> list[Note]:
     """As `invoices_where`."""
-    query = f"""{_WITHIN_BUDGET} FROM (
-        SELECT notes.*,
-            ARRAY(SELECT r FROM refunds AS r WHERE note_id = notes.id ORDER BY ordinal) AS refunds,
-            ARRAY(SELECT a FROM applications AS a WHERE note_id = notes.id ORDER BY ordinal)
-                AS applications
-        FROM notes WHERE {condition}) AS record"""
-    return _decode(_NOTE, await connection.fetch(query, budget, *values))
+    return _decode(_NOTE, await connection.fetch(_notes(condition), budget, *values))
 
 
 def _decode(decoder: "msgspec.json.Decoder[T]", rows: list[Any]) -> list[T]:
@@ -103,8 +116,11 @@ def _decode(decoder: "msgspec.json.Decoder[T]", rows: list[Any]) -> list[T]:
     return [decoder.decode(row[0]) for row in rows]
 
 
-async def load_books(connection: Connection, read_set: ReadSet, budget: int | None = None) -> Books:
-    loader = _Loader(connection, budget)
+async def load_books(
+    connection: Connection, read_set: ReadSet, budget: int | None = None, *, abridged: bool = False
+) -> Books:
+    """Abridged books serve the read set's messages, and no later ones."""
+    loader = _Loader(connection, budget, read_set, abridged)
     await loader.named_notes(read_set)
     await loader.named_requests(read_set)
     paid = await _invoices_paid(connection, read_set)
@@ -140,6 +156,7 @@ async def load_books(connection: Connection, read_set: ReadSet, budget: int | No
         )
         loader.books.provider_refund_ids_taken.update(row["id"] for row in rows)
     await loader.customers(read_set)
+    loader.set_settled_refunds_aside()
     return loader.books
 
 
@@ -156,7 +173,8 @@ async def _invoices_paid(connection: Connection, read_set: ReadSet) -> set[str]:
         return set()
     rows = await connection.fetch(
         """
-        SELECT invoice_id, NULL AS provider, NULL AS reference, NULL AS note_id
+        SELECT invoice_id, NULL AS provider, NULL AS reference, NULL AS note_id,
+            NULL AS provider_refund_id
         FROM payments WHERE id = ANY($1)
         UNION ALL
         SELECT (SELECT invoice_id FROM payments WHERE id = payment_id),
@@ -164,10 +182,10 @@ async def _invoices_paid(connection: Connection, read_set: ReadSet) -> set[str]:
                 ELSE provider END,
             CASE origin WHEN 'bank' THEN (SELECT reference FROM payments WHERE id = payment_id)
                 ELSE payment_reference END,
-            CASE origin WHEN 'bank' THEN note_id END
+            CASE origin WHEN 'bank' THEN note_id END, provider_refund_id
         FROM refunds WHERE id = ANY($2)
         UNION ALL
-        SELECT invoice_id, NULL, NULL, NULL
+        SELECT invoice_id, NULL, NULL, NULL, NULL
         FROM payments WHERE reference = ANY($4) AND provider = ANY($3)
         """,
         list(read_set.payment_ids),
@@ -179,11 +197,23 @@ async def _invoices_paid(connection: Connection, read_set: ReadSet) -> set[str]:
         (row["provider"], row["reference"]) for row in rows if row["provider"]
     )
     read_set.note_ids.update(row["note_id"] for row in rows if row["note_id"])
+    read_set.reported_refund_ids.update(filter(None, (x["provider_refund_id"] for x in rows)))
     return {row["invoice_id"] for row in rows if row["invoice_id"]}
 
 
+def _with_replaced(invoices: Iterable[Invoice]) -> list[str]:
+    return [invoice_id for invoice in invoices for invoice_id in (invoice.id, *invoice.replaces)]
+
+
 class _Loader:
-    def __init__(self, connection: Connection, budget: int | None) -> None:
+    def __init__(
+        self, connection: Connection, budget: int | None, read_set: ReadSet, abridged: bool
+    ) -> None:
+        self.read_set = read_set
+        # The customers who do without each part of their history.
+        self._without: dict[History, set[str]] = {
+            part: read_set.not_needing(part) if abridged else set() for part in get_args(History)
+        }
         self.connection = connection
         self.budget = budget
         self.books = Books()
@@ -230,11 +260,38 @@ class _Loader:
     async def invoices(self, ids: set[str]) -> None:
         """These invoices, and whatever has replaced them."""
         while wanted := ids - self.books.invoices.keys():
-            found = await invoices_where(
-                self.connection, "id = ANY($2)", list(wanted), budget=self.budget
-            )
-            self.books.add(found, ())
+            found = await self._invoices(list(wanted))
             ids = {invoice.replaced_by for invoice in found if invoice.replaced_by}
+
+    async def _invoices(self, ids: list[str]) -> Sequence[Invoice]:
+        found: Sequence[Invoice]
+        if paying := list(self._without["payments"]):
+            query = _invoices("id = ANY($2)", abridging.IS_LISTED, abridging.LEFT_OUT)
+            named = list(self.read_set.payment_ids)
+            found = _decode(
+                _ABRIDGED, await self.connection.fetch(query, self.budget, ids, paying, named)
+            )
+        else:
+            found = await invoices_where(self.connection, "id = ANY($2)", ids, budget=self.budget)
+        self.books.add(found, ())
+        return found
+
+    async def _in_full(self, customer_ids: set[str]) -> None:
+        """A change to a charge can reach any of its payments, and have an event for any note."""
+        self._without["payments"] -= customer_ids
+        self._without["applications"] -= customer_ids
+        if invoice_ids := [
+            x.id
+            for x in self.books.invoices.values()
+            if x.customer_id in customer_ids and x.payment_count > len(x.payments)
+        ]:
+            await self._invoices(invoice_ids)
+        if note_ids := [
+            x.id
+            for x in self.books.notes.values()
+            if x.customer_id in customer_ids and len(x.applications) > MOST_APPLICATIONS_LISTED
+        ]:
+            await self._notes("id = ANY($2)", note_ids)
 
     async def subscriptions(self, wanted: set[tuple[str, datetime]]) -> None:
         if not wanted:
@@ -262,8 +319,10 @@ class _Loader:
         for reference in references:
             if len(customer_ids := changes[reference].customer_ids - {UNKNOWN_CUSTOMER}) > 1:
                 self.books.sharing_customers |= customer_ids
-        await self.invoices({row[2] for row in rows if row[2] and changes[row[:2]].is_reported})
+        self._without["refunds"] -= self.books.sharing_customers
         customer_ids = {x for c in changes.values() if c.is_reported for x in c.customer_ids}
+        await self._in_full(customer_ids)
+        await self.invoices({row[2] for row in rows if row[2] and changes[row[:2]].is_reported})
         asked_for = set()
         for invoice in self.books.invoices.values():
             for paid in (x for x in invoice.payments if x.outside_refunds):
@@ -272,27 +331,38 @@ class _Loader:
                     customer_ids.add(invoice.customer_id)
                     requests = (x.request for x in paid.outside_refunds if x.unlinked and x.request)
                     asked_for |= {request.get("credit_note_id") for request in requests}
+        await self._in_full(customer_ids)
         await self._notes_with_money_to_settle(customer_ids)
         if asked_for := asked_for - {None} - self.books.notes.keys():
             await self._notes("id = ANY($2)", list(asked_for))
 
     async def _notes_with_money_to_settle(self, customer_ids: set[str]) -> None:
-        invoice_ids = [
-            invoice_id
-            for invoice in self.books.invoices.values()
-            if invoice.customer_id in customer_ids
-            for invoice_id in (invoice.id, *invoice.replaces)
-        ]
-        if invoice_ids:
+        books, read_set, brief = self.books, self.read_set, self._without["refunds"]
+        invoices = [x for x in books.invoices.values() if x.customer_id in customer_ids]
+        if in_full := _with_replaced(x for x in invoices if x.customer_id not in brief):
             await self._notes(
                 f"""invoice_id = ANY($2) AND id <> ALL($3)
                 AND (remaining > 0 OR out_of_band > 0
                     OR EXISTS (SELECT FROM refunds WHERE note_id = notes.id {PLAN_FENCE}))""",
-                invoice_ids,
-                list(self.books.notes),
+                in_full,
+                list(books.notes),
             )
-            # Each note is followed to its payments through its own, perhaps replaced, invoice.
-            await self.invoices(set(invoice_ids))
+        if abridged := [x for x in invoices if x.customer_id in brief]:
+            await self._notes(
+                abridging.UNSETTLED_OR_NAMED,
+                _with_replaced(abridged),
+                list(books.notes),
+                [paid.id for invoice in abridged for paid in invoice.payments],
+                list(read_set.refund_ids),
+                list(read_set.reported_refund_ids),
+            )
+        # Each note is followed to its payments through its own, perhaps replaced, invoice.
+        await self.invoices(set(_with_replaced(invoices)))
+
+    def set_settled_refunds_aside(self) -> None:
+        if customer_ids := self._without["refunds"]:
+            invoices, named = self.books.invoices.values(), self.read_set.reported_refund_ids
+            self.books.add(without_settled_refunds(invoices, customer_ids, named), ())
 
     async def upstream_credit(self, read_set: ReadSet) -> None:
         """The customers' credit, and both sides of what their billing system has spent."""
@@ -353,6 +423,10 @@ class _Loader:
         )
 
     async def _notes(self, condition: str, *values: object) -> list[Note]:
-        found = await notes_where(self.connection, condition, *values, budget=self.budget)
+        query = _notes(condition)
+        if spending := list(self._without["applications"]):
+            values = (*values, spending)
+            query = _notes(condition, abridging.applications_limit(f"${len(values) + 1}"))
+        found = _decode(_NOTE, await self.connection.fetch(query, self.budget, *values))
         self.books.add((), found)
         return found

@@ -3,6 +3,12 @@
 from collections.abc import Collection
 
 from creditnotes.domain import messages as m
+from creditnotes.domain.books.note_index import (
+    Tag,
+    unanswered_on,
+    with_provider_refund,
+    with_refund,
+)
 from creditnotes.domain.books.notes import Note, Refund
 from creditnotes.domain.books.payments import Payment
 from creditnotes.domain.books.unit_of_work import UnitOfWork
@@ -19,7 +25,8 @@ from creditnotes.domain.values.refusals import MustWait, Refused, not_yet_known
 
 
 def update_refund(work: UnitOfWork, data: m.ProviderRefundUpdated) -> None:
-    notes = _notes_in_reach(work, data)
+    tags = with_refund(data.refund_id), with_provider_refund(data.provider_refund_id)
+    notes = _notes_in_reach(work, data, *tags)
     refunds = [(x, r) for x in notes for r in x.refunds if r.provider == data.provider]
     for note, refund in refunds:
         if _is_about(data, refund):
@@ -37,7 +44,7 @@ def update_refund(work: UnitOfWork, data: m.ProviderRefundUpdated) -> None:
         if imported := next((x for x in notes if refund_id in x.provider_refund_ids), None):
             update_imported(work, work.note(imported.id), data, amount)
             return
-        if any(x.awaits_answer and x.payment_reference == reference for _, x in refunds):
+        if _notes_in_reach(work, data, unanswered_on(data.provider, reference)):
             raise MustWait(
                 "refund_unanswered",
                 "this may be a refund of ours that the provider has not yet answered for",
@@ -50,13 +57,15 @@ def update_refund(work: UnitOfWork, data: m.ProviderRefundUpdated) -> None:
     work.invoice_id = next(holders).invoice_id
 
 
-def _notes_in_reach(work: UnitOfWork, data: m.ProviderRefundUpdated) -> list[Note]:
+def _notes_in_reach(work: UnitOfWork, data: m.ProviderRefundUpdated, *tags: Tag) -> list[Note]:
     """The customer's own, and those of whoever else the reference paid for."""
-    notes = {note.id: note for note in work.loaded_notes()}
+    if not (tagged := work.notes_with(*tags)):
+        return []
+    notes = {note.id: note for note in tagged if note.customer_id == work.customer_id}
     for payment in work.payments_with(data.provider, data.payment_reference):
         invoice = work.known_invoice(payment.invoice_id)
         if invoice.customer_id != work.customer_id:
-            notes |= {note.id: note for note in work.notes_of(invoice)}
+            notes |= {note.id: note for note in work.notes_of_with(invoice, *tags)}
     return [
         note
         for note in notes.values()
