@@ -44,7 +44,10 @@ _REVERSAL_EVENTS = ("PAYMENT.CAPTURE.REVERSED", "PAYMENT.SALE.REVERSED")
 _DISPUTES = "/v1/customer/disputes"
 _TRANSACTIONS = "/v1/reporting/transactions"
 _REFUND_TRANSACTION = "T1107"
-_LONGEST_SEARCH = timedelta(days=31)
+_LONGEST_SEARCH = 31 * 86_400
+# What a search is told that starts after the last transaction which it can show.
+_NO_DATA = "Data for the given start date is not available."
+_SEARCH_LAG = timedelta(hours=3)
 _DISPUTE_ID = re.compile(r"[A-Za-z0-9_-]{1,255}")
 _SIGNATURE_FIELDS = (
     *("auth_algo", "cert_url"),
@@ -114,10 +117,11 @@ class PayPal(WebProvider):
         return in_our_units(records.refund(found), refund.currency)
 
     async def list_refunds(self, listing: Listing) -> Page:
-        """Transaction Search gives their ids, a month at a time, and each is then read."""
-        window, page = map(int, (listing.cursor or "0 1").split())
-        start = listing.start + window * _LONGEST_SEARCH
-        end = min(start + _LONGEST_SEARCH, listing.end)
+        """Transaction Search gives their ids, a month or less at a time, and each is then read."""
+        # In seconds: where the window starts within the span, and its length.
+        offset, length, page = map(int, (listing.cursor or f"0 {_LONGEST_SEARCH} 1").split())
+        start = listing.start + timedelta(seconds=offset)
+        end = min(start + timedelta(seconds=length), listing.end)
         query = {
             "start_date": f"{start.astimezone(UTC):%Y-%m-%dT%H:%M:%SZ}",
             "end_date": f"{end.astimezone(UTC):%Y-%m-%dT%H:%M:%SZ}",
@@ -126,7 +130,12 @@ class PayPal(WebProvider):
             "page_size": 100,
             "page": page,
         }
-        found = self._read(await self._call("GET", _TRANSACTIONS, {}, params=query), _TRANSACTIONS)
+        reply = await self._call("GET", _TRANSACTIONS, {}, params=query)
+        if reply.body.get("name") == "RESULTSET_TOO_LARGE" and length > 1:
+            return Page([], f"{offset} {length // 2} 1")
+        if reply.body.get("message") == _NO_DATA and datetime.now(UTC) - start < _SEARCH_LAG:
+            return Page([], None)
+        found = self._read(reply, _TRANSACTIONS)
         notices: list[Notice] = []
         for transaction in (x["transaction_info"] for x in found["transaction_details"]):
             if not transaction["transaction_amount"]["value"].startswith("-"):
@@ -137,8 +146,8 @@ class PayPal(WebProvider):
                 raise CannotLookUp(f"PayPal lists the refund {name}, but does not show it")
             notices.append(refund)
         if page < found["total_pages"]:
-            return Page(notices, f"{window} {page + 1}")
-        return Page(notices, f"{window + 1} 1" if end < listing.end else None)
+            return Page(notices, f"{offset} {length} {page + 1}")
+        return Page(notices, f"{offset + length} {length} 1" if end < listing.end else None)
 
     async def list_disputes(self, listing: Listing) -> Page:
         """The list has a start and no end, and too little of each dispute to book it by."""

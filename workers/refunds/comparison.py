@@ -77,6 +77,8 @@ class Comparison:
     # Why the comparison is not whole.
     errors: list[str] = field(default_factory=list)
     _seen: set[tuple[Kind, str | None]] = field(default_factory=set)
+    # Disputes that upstream reported, each of which stands for only one of the provider's.
+    _matched: set[tuple[str, str | None]] = field(default_factory=set)
 
     @classmethod
     def of(
@@ -150,11 +152,12 @@ class Comparison:
 
     async def _judge(self, told: Told, reference: str, on_payment: list[Booked]) -> None:
         ours = self._counterpart(told, on_payment)
+        # Under the provider's id, a dispute that upstream reported would be booked a second time.
+        is_reported = any(x.kind == "dispute" == _kind(told) and not x.is_told for x in on_payment)
+        is_renamed = is_reported and not (ours and ours.id == told.id)
         if not (verdict := self._verdict(told, ours)):
             self.agreed += 1
             return
-        # Under the provider's id, a dispute that upstream reported would be booked a second time.
-        is_renamed = ours and ours.kind == "dispute" and ours.id != told.id
         positions = [] if verdict == "before_go_live" or is_renamed else await self._store(told)
         amount = None if told.amount is None else f"{told.amount:f}"
         self.differences.append(
@@ -176,7 +179,11 @@ class Comparison:
             return same
         if isinstance(told, RefundNotice):
             return next((x for x in alike if not x.id and x.refund_id == told.refund_id), None)
-        return next((x for x in alike if not x.is_told), None)
+        for reported in (x for x in alike if not x.is_told):
+            if (key := (reported.payment_reference, reported.id)) not in self._matched:
+                self._matched.add(key)
+                return reported
+        return None
 
     def _verdict(self, told: Told, ours: Booked | None) -> Verdict | None:
         if ours is None:

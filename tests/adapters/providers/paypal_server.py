@@ -34,6 +34,7 @@ class PayPalServer(LoopbackProvider):
         # The ids of refunds that Transaction Search does not show yet.
         self.lagging = set()
         self.largest_page = 500
+        self.largest_search = 10_000
 
     def settings(self):
         return {
@@ -99,12 +100,17 @@ class PayPalServer(LoopbackProvider):
         start, end = (datetime.fromisoformat(query[x]) for x in ("start_date", "end_date"))
         assert timedelta(0) <= end - start <= timedelta(days=31)
         assert query["transaction_type"] == "T1107"
+        if start > datetime.now(UTC) - timedelta(hours=2):
+            cause = "Data for the given start date is not available."
+            return Reply(404, {"name": "INVALID_REQUEST", "message": cause})
         found = [
             {"transaction_id": x.id, "transaction_amount": {"value": f"-{x.amount}"}}
             for x in self.ledger
             if start <= datetime.fromisoformat(self.made_at[x.id]) <= end
             and x.id not in self.lagging
         ]
+        if len(found) > self.largest_search:
+            return Reply(400, {"name": "RESULTSET_TOO_LARGE"})
         size, page = min(int(query["page_size"]), self.largest_page), int(query["page"])
         details = [{"transaction_info": x} for x in found[(page - 1) * size : page * size]]
         return Reply(200, {"transaction_details": details, "total_pages": -(-len(found) // size)})

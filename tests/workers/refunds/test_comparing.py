@@ -95,6 +95,22 @@ async def test_every_page_and_month_of_paypals_is_read(shop):
 
 
 @only("paypal")
+async def test_a_search_that_finds_too_much_for_paypal_is_split(shop):
+    shop.server.largest_search = 2
+    for days in (20, 19, 12, 11, 1):
+        shop.server.ahead = -days * DAY
+        in_dashboard(shop, 100)
+    assert len(findings(await compare(shop, days=25))) == 5
+
+
+@only("paypal")
+async def test_hours_that_paypal_cannot_search_yet_are_no_error(shop):
+    await shop.refund()
+    found = await compare(shop, days=31.02)
+    assert (findings(found), found.agreed) == ([], 1)
+
+
+@only("paypal")
 async def test_a_refund_that_the_list_lags_behind_is_not_missing(shop):
     await shop.refund()
     shop.server.lagging.add(shop.server.ledger[0].id)
@@ -117,6 +133,17 @@ async def test_a_chargeback_that_upstream_reported_is_not_booked_again(shop):
     assert findings(await compare(shop)) == []
     shop.server.dispute_callback("pi_1", "lost", 4000)
     assert findings(await compare(shop)) == [("dispute", "amount_differs")]
+    assert await shop.due_and_refundable() == ("30.00", "70.00")
+
+
+@only("paypal")
+async def test_one_reported_chargeback_does_not_stand_for_two(shop):
+    report = {"payment_id": "pay-inv", "status": "lost", "amount": "30.00"}
+    await shop.driver.send(builders.message("payment.disputed", **report))
+    for name in ("PP-D-1", "PP-D-2"):
+        shop.server.dispute_callback("CAPTURE1", "lost", 3000, dispute_id=name)
+    found = await compare(shop)
+    assert (findings(found), found.agreed) == ([("dispute", "missing_here")], 1)
     assert await shop.due_and_refundable() == ("30.00", "70.00")
 
 
