@@ -74,6 +74,12 @@ class _Posting(NamedTuple):
     is_reported: bool
 
 
+def _fitness_as_pivot(posting: _Posting) -> tuple[bool, bool, bool, int]:
+    """A tax key and a VAT id are written only for the other account of a booking."""
+    account, amount, is_reported = posting
+    return not account.tax_key, not is_reported, amount < 0, abs(amount)
+
+
 @dataclass
 class _Batch:
     scope: Scope
@@ -109,7 +115,7 @@ class _Batch:
         postings = list(self._postings(entry))
         if self.faults or not postings:
             return []
-        pivot = max(postings, key=lambda x: (not x.account.tax_key, x.amount < 0, abs(x.amount)))
+        pivot = max(postings, key=_fitness_as_pivot)
         if pivot.account.tax_key:
             self._fault(f"entry {entry.about['entry_id']} has no account without a tax key")
         others = (x for x in postings if x.amount and x.account != pivot.account)
@@ -166,6 +172,8 @@ class _Batch:
         number = about["number"] or about["invoice_number"] or about["invoice_id"] or ""
         # Open items are matched by the first document field, so a debtor's has the invoice.
         matched = any(leg.account == "receivable" for leg in entry.legs) and about["invoice_number"]
+        # After a change of time zone, a month can begin on the evening before.
+        day = max(self.scope.day(about["booked_at"], self.entity), self.first_day)
         values = {
             1: to_major(abs(posting.amount), self.currency).replace(".", ","),
             # The side is that of field 7, and the tax key belongs to field 8.
@@ -174,7 +182,7 @@ class _Batch:
             7: account,
             8: posting.account.name,
             9: tax_key if tax_key and tax_key != AUTOMATIC else "",
-            10: f"{self.scope.day(about['booked_at'], self.entity):%d%m}",
+            10: f"{day:%d%m}",
             11: re.sub(r"[^A-Za-z0-9_$&%*+/-]", "-", matched or number)[-36:],
             14: f"{_WORDS.get(about['kind'], about['kind'])} {number}"[:60],
             21: "Buchung",
@@ -252,5 +260,6 @@ def _batch(scope: Scope) -> _Batch:
 
 
 def _quoted(text: str) -> str:
-    text = re.sub(r"[\x00-\x1f\x7f]", " ", text).encode(ENCODING, "replace").decode(ENCODING)
+    if not (text.isascii() and text.isprintable()):
+        text = re.sub(r"[\x00-\x1f\x7f]", " ", text).encode(ENCODING, "replace").decode(ENCODING)
     return '"' + text.replace('"', '""') + '"'

@@ -4,9 +4,10 @@ import pickle
 import sqlite3
 from collections import Counter
 from collections.abc import AsyncIterator, Sequence
-from contextlib import closing
+from contextlib import AsyncExitStack, asynccontextmanager, closing
 from decimal import Decimal
 from fractions import Fraction
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import msgspec
@@ -36,7 +37,7 @@ WITH providers AS (
     FROM payments JOIN invoices ON invoices.id = invoice_id WHERE $8 GROUP BY invoices.id
 ), foreign_holders AS (
     SELECT DISTINCT {HOLDER} AS holder FROM {ENTRIES}
-    WHERE entry.currency <> {_BOOKS_CURRENCY} AND {within("booked_at", "entry.entity")}
+    WHERE entry.currency <> {_BOOKS_CURRENCY} AND ($10 OR {within("booked_at", "entry.entity")})
 ), chosen AS (
     SELECT entry.id AS entry_id, booked_at, entry.kind, entry.entity, entry.currency, accounts,
         amounts, entry.customer_id, entry.invoice_id, entry.note_id, entry.refund_id, note.number,
@@ -51,7 +52,7 @@ WITH providers AS (
                 line -> 'taxes', coalesce(line -> 'amounts', line -> 'charged')))
             FROM json_array_elements(coalesce(note.lines, invoice.lines)) AS line
         ) END AS lines,
-        {within("booked_at", "entry.entity")} AS is_wanted
+        {within("booked_at", "entry.entity")} AS is_within
     FROM {ENTRIES} LEFT JOIN foreign_holders ON foreign_holders.holder = {HOLDER}
     WHERE entry.kind <> ALL($5) AND {until_end("booked_at", "entry.entity")}
         AND (foreign_holders.holder IS NOT NULL OR {within("booked_at", "entry.entity")})
@@ -99,28 +100,43 @@ class Entry(NamedTuple):
 
 
 async def entries(
-    connection: Connection, scope: Scope, left_out: Sequence[str]
+    connection: Connection, scope: Scope, left_out: Sequence[str], *, with_earlier: bool = False
 ) -> AsyncIterator[Entry]:
-    """In the journal's order. They are converted in another, so they wait in a temporary file."""
+    """In the journal's order. `with_earlier` adds those in a foreign currency before the span."""
+    async with AsyncExitStack() as stack:
+        spool = scope.spool or await stack.enter_async_context(
+            spooled(connection, scope, left_out, with_earlier=with_earlier)
+        )
+        query = "SELECT kind, entry FROM entries WHERE is_within OR ? ORDER BY place"
+        for kind, stored in spool.execute(query, (with_earlier,)):
+            if kind not in left_out:
+                yield pickle.loads(stored)
+
+
+@asynccontextmanager
+async def spooled(
+    connection: Connection, scope: Scope, left_out: Sequence[str], *, with_earlier: bool
+) -> AsyncIterator[sqlite3.Connection]:
+    """Entries are converted in another order than the journal's, so they wait in a file."""
     by_provider = any(rule.provider for x in scope.ledgers.values() for rule in x.rules)
     values = (left_out, list(scope.currencies), list(scope.currencies.values()), by_provider)
     with closing(sqlite3.connect("")) as spool:
-        spool.execute("CREATE TABLE entries (place integer PRIMARY KEY, entry blob)")
+        spool.execute("CREATE TABLE entries (place integer PRIMARY KEY, is_within, kind, entry)")
         group, converter = None, None
         # The planner takes a span for a few rows, and would scan a table for each of them.
         await connection.execute("SET LOCAL enable_nestloop = off")
-        async for row in scope.fetch(connection, _ENTRIES, *values, BOOKED_UPSTREAM):
+        async for row in scope.fetch(connection, _ENTRIES, *values, BOOKED_UPSTREAM, with_earlier):
             # What the billing system books is rounded apart, so showing it changes no other row.
             if group != (group := (row["holder"], row["is_upstream"])):
                 converter = _converter(row)
             entry = _entry(dict(row), converter)
-            if row["is_wanted"]:
+            if row["is_within"] or with_earlier:
                 spool.execute(
-                    "INSERT INTO entries VALUES (?, ?)", (row["place"], pickle.dumps(entry))
+                    "INSERT INTO entries VALUES (?, ?, ?, ?)",
+                    (row["place"], row["is_within"], row["kind"], pickle.dumps(entry)),
                 )
         await connection.execute("SET LOCAL enable_nestloop = on")
-        for (stored,) in spool.execute("SELECT entry FROM entries ORDER BY place"):
-            yield pickle.loads(stored)
+        yield spool
 
 
 def _converter(row: Any) -> Converter | None:
@@ -158,7 +174,7 @@ def _entry(about: dict[str, Any], converter: Converter | None) -> Entry:
 
 def _split(
     about: dict[str, Any],
-    lines: Sequence[tuple[Sequence[Tax], Amounts]],
+    lines: Sequence[tuple[tuple[Tax, ...], Amounts]],
     totals: Sequence[TaxTotal],
     side: int,
 ) -> Counter[Pot]:
@@ -180,7 +196,8 @@ def _split(
     return legs
 
 
-def _as_one(taxes: Sequence[Tax]) -> Tax:
+@lru_cache(maxsize=1024)
+def _as_one(taxes: tuple[Tax, ...]) -> Tax:
     rate = plain(sum((Decimal(tax.rate) for tax in taxes), Decimal(0)))
     if not taxes:
         return Tax(rate)

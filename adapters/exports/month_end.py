@@ -67,8 +67,11 @@ SELECT entity, 'awaiting_approval', currency, NULL, requested_at, customer_id, i
     NULL
 FROM approvals WHERE status <> 'not_needed' AND {until_end("requested_at", "entity")}
     AND (decided_at IS NULL OR NOT ({until_end("decided_at", "entity")}))
-    AND $3::timestamptz[] IS NOT NULL -- PostgreSQL needs the type of every parameter.
-ORDER BY entity, kind, since, invoice_id, note_id
+UNION ALL
+SELECT entity, 'open_dispute', dispute.currency, amount, since, customer_id, invoice_id, NULL, NULL
+FROM disputes_at_close AS dispute JOIN seals USING (entity, month)
+WHERE {within("ends_at - interval '1 second'", "entity")}
+ORDER BY entity, kind, since, invoice_id, note_id, amount
 """
 
 

@@ -15,12 +15,15 @@ from typing import IO, TextIO
 
 from creditnotes.domain.values.money import to_major
 
+PARTIAL_FILES = ".creditnotes-*.partial"
 _BLOCK_SIZE = 64 * 1024
 _STARTS_FORMULA = "=+\\-@\uff1d\uff0b\uff0d\uff20"
 # A spreadsheet that expects semicolons or tabs starts a new cell after one, and after a line end.
 _FORMULA = re.compile(
     rf'\A(?=[\t\r\n]|[\s"]*[{_STARTS_FORMULA}])|(?<=[;\t\r\n])(?="*[{_STARTS_FORMULA}])'
 )
+# Much quicker than the above, and it passes over nearly every cell.
+_MAY_HOLD_FORMULA = re.compile(rf'\A[\s"{_STARTS_FORMULA}]|[;\t\r\n]')
 
 
 class Number(str):
@@ -32,7 +35,7 @@ def money(minor: int, currency: str) -> Number:
 
 
 def as_text(text: str) -> str:
-    return _FORMULA.sub("'", text)
+    return _FORMULA.sub("'", text) if _MAY_HOLD_FORMULA.search(text) else text
 
 
 class RowWriter:
@@ -60,7 +63,7 @@ def is_stream(path: Path) -> bool:
 
 @contextmanager
 def _renamed(path: Path, encoding: str) -> Iterator[TextIO]:
-    partial = path.with_name(f".creditnotes-{secrets.token_hex(6)}.partial")
+    partial = path.with_name(PARTIAL_FILES.replace("*", secrets.token_hex(6)))
     try:
         with partial.open("x", encoding=encoding, newline="") as output:
             if path.exists():

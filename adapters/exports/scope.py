@@ -1,5 +1,6 @@
 """What an export covers. Each entity's days begin at midnight in its own time zone."""
 
+import sqlite3
 from collections.abc import AsyncIterator, Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
@@ -34,6 +35,10 @@ class Scope:
     with_replacements: bool = False
     # Leaves out whatever can still change after the last day.
     as_closed: bool = False
+    # Where the month before ended, which is no midnight if the time zone has changed since.
+    starts_at: datetime | None = None
+    # From `entries.spooled`, so that several exports convert the journal only once.
+    spool: sqlite3.Connection | None = None
 
     def covers(self, entities: Collection[str]) -> bool:
         return self.entity in entities if self.entity else bool(entities)
@@ -55,12 +60,13 @@ class Scope:
             [datetime.combine(day, time(), zone) if day else None for zone in zones]
             for day in (self.first_day, day_after)
         )
+        starts = [self.starts_at or start for start in starts]
         return connection.cursor(
             query, self.entity, list(self.zones), starts, ends, *values, prefetch=_ROWS_AT_ONCE
         )
 
     def until_its_end(self) -> "Scope":
-        return replace(self, first_day=None)
+        return replace(self, first_day=None, starts_at=None)
 
     async def entities(self, connection: Connection) -> list[str]:
         """Those that are configured or have records."""

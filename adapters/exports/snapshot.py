@@ -14,7 +14,7 @@ _POLL_SECONDS = 0.02
 
 @asynccontextmanager
 async def settled_snapshot(connection: Connection, *, readonly: bool = True) -> AsyncIterator[None]:
-    await _outlast_open_batches(connection)
+    await outlast_open_batches(connection)
     async with connection.transaction(isolation="repeatable_read", readonly=readonly):
         # No index serves exports, as each would slow issuing. The cursors are read to their end.
         await connection.execute(
@@ -27,7 +27,7 @@ async def settled_snapshot(connection: Connection, *, readonly: bool = True) -> 
         yield
 
 
-async def _outlast_open_batches(connection: Connection) -> None:
+async def outlast_open_batches(connection: Connection) -> None:
     """A batch that was dated before midnight can commit after it, and add to the day before.
 
     The lanes are watched and not locked, as a worker that finds its lane taken goes away.

@@ -69,7 +69,8 @@ async def tax(connection: Connection, scope: Scope) -> AsyncIterator[Row]:
 
 
 async def _add_from_journal(sums: Sums, connection: Connection, scope: Scope) -> None:
-    kinds = {"credit_note", "debit_note", *["rebill"] * scope.with_replacements}
+    kinds = ["credit_note", "debit_note"] * scope.covers(scope.currencies)
+    kinds += ["rebill"] * scope.with_replacements
     left_out = [kind for kind in get_args(EntryKind) if kind not in kinds]
     async for about, _, taxes in entries(connection, scope, left_out):
         is_replacement, counted = about["kind"] == "rebill", set()

@@ -56,6 +56,7 @@ class Lock(IntEnum):
     PUBLISHER = 0x434E0005
     SANDBOX = 0x434E0006
     SYNC = 0x434E0020
+    CLOSE = 0x434E0074
 
 
 # Set after connecting, as a pooler refuses start-up parameters that it has not been told of.

@@ -1,11 +1,12 @@
 """Journal entries in the currency of an entity's books."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Hashable, Mapping
 from fractions import Fraction
+from functools import lru_cache
 from typing import NamedTuple
 
-from ..values.money import DIGITS, half_up
+from ..values.money import DIGITS, share
 from ..values.tax import Tax
 
 SALES = ("sales_returns", "revenue")
@@ -18,6 +19,7 @@ class Pot(NamedTuple):
     tax: Tax | None = None
 
 
+@lru_cache(maxsize=1024)
 def minor_rate(rate: str, currency: str, target: str) -> Fraction:
     """The minor units of `target` in one minor unit of `currency`."""
     return Fraction(rate) * Fraction(10) ** (DIGITS[target] - DIGITS[currency])
@@ -31,15 +33,15 @@ class Converter:
     """
 
     def __init__(self, rate: Fraction) -> None:
-        self._rate = rate
-        self._totals: Counter[Hashable] = Counter()
-        self._converted: Counter[Hashable] = Counter()
+        self._rate = rate.as_integer_ratio()
+        self._totals: defaultdict[Hashable, int] = defaultdict(int)
+        self._converted: defaultdict[Hashable, int] = defaultdict(int)
 
     def amount(self, key: Hashable, amount: int, stated: int | None = None) -> int:
         """The next part of the running total `key`. A figure that a document states stands."""
         self._totals[key] += amount
         if stated is None:
-            stated = half_up(self._totals[key] * self._rate) - self._converted[key]
+            stated = share(self._totals[key], *self._rate) - self._converted[key]
         self._converted[key] += stated
         return stated
 

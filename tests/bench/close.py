@@ -3,13 +3,14 @@
 python -m tests.bench.close [--notes 100000] [--no-documents]
 
 The notes are those of `exports`. The books are in another currency than the notes, and are set up
-for DATEV, which is the most work.
+for DATEV, and each note has an e-invoice, which is the most work.
 """
 
 import argparse
 import asyncio
 import json
 import sys
+from collections import Counter
 from decimal import Decimal
 
 from tests.bench import rig as bench
@@ -18,6 +19,11 @@ from tests.bench.exports import column_sums, measure, write_inputs
 SETTINGS = """
 [entities.default]
 currency = "CHF"
+
+[entities.default.seller]
+name = "Nordlicht Software GmbH"
+tax_id = "DE123456789"
+address = { line1 = "Hafenstrasse 12", postal_code = "20457", city = "Hamburg", country = "DE" }
 
 [ledgers.default]
 datev = { consultant = 29098, client = 55003 }
@@ -39,10 +45,17 @@ async def set_clock(rig, moment):
     )
 
 
-def give_rates(path):
+def give_rates_and_buyers(path):
     sales = [json.loads(line) for line in path.read_text().splitlines()]
-    for sale in sales:
-        sale["data"]["exchange_rate"] = "0.9371"
+    for n, sale in enumerate(sales):
+        address = {
+            "line1": f"Lindenweg {n}",
+            "postal_code": "50667",
+            "city": "Köln",
+            "country": "DE",
+        }
+        buyer = {"name": f"Keller {n} GmbH", "address": address}
+        sale["data"] |= {"exchange_rate": "0.9371", "customer": buyer}
     path.write_text("".join(json.dumps(sale) + "\n" for sale in sales))
 
 
@@ -51,7 +64,7 @@ async def main(count, with_documents):
         print(f"{count:,} notes; {await bench.hardware(rig)}", flush=True)
         (rig.folder / "creditnotes.toml").write_text(SETTINGS)
         write_inputs(rig.folder, count)
-        give_rates(rig.folder / "invoices.jsonl")
+        give_rates_and_buyers(rig.folder / "invoices.jsonl")
         await set_clock(rig, "2026-11-15Z")
         measure(rig, "run", "invoices.jsonl")
         measure(rig, "run", "credits.csv")
@@ -63,7 +76,8 @@ async def main(count, with_documents):
         pack = rig.folder / "out/default-2026-11"
         if with_documents:
             peaks.append(measure(rig, "close", "2026-11", "-o", "out"))
-            assert len(list(pack.glob("documents/credit/*.pdf"))) == count
+            kinds = Counter(path.suffix for path in pack.glob("documents/credit/*"))
+            assert kinds == {".pdf": count, ".xml": count}, kinds
         assert column_sums(pack / "totals.csv", "total", "series") == {
             "credit": Decimal("-11.11") * count
         }

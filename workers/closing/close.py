@@ -1,7 +1,9 @@
 """Closing a month from the checks to the pack."""
 
+import asyncio
 import tempfile
 from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack
 from dataclasses import dataclass, replace
 from datetime import date
 from pathlib import Path
@@ -9,6 +11,7 @@ from pathlib import Path
 from creditnotes.adapters.documents.names import file_stem
 from creditnotes.adapters.exports import CannotExport, Scope
 from creditnotes.adapters.postgres import verify
+from creditnotes.adapters.postgres.books import seals
 from creditnotes.adapters.postgres.books.seals import Seal
 from creditnotes.adapters.postgres.database import Connection, clock, open_pool, own_connection
 from creditnotes.domain.books.policy import Policy
@@ -20,6 +23,7 @@ from .months import CannotClose
 from .pack import Pack, described
 
 _FAULTS_NAMED = 5
+_POLL_SECONDS = 0.2
 
 
 @dataclass(frozen=True)
@@ -33,14 +37,19 @@ class Closing:
         self, scope: Scope, folder: Path, *, with_documents: bool
     ) -> AsyncIterator[dict[str, object]]:
         """Tells of each entity once its pack is whole. If one is refused, none is sealed."""
-        async with own_connection(self.database_url, long_running=True) as connection:
+        async with (
+            own_connection(self.database_url, long_running=True) as connection,
+            AsyncExitStack() as spools,
+        ):
             assert scope.first_day
             packs = []
             for month in await self._closable(connection, scope, scope.first_day):
-                own = replace(scope, entity=month.entity, with_replacements=True, as_closed=True)
+                own = replace(scope, entity=month.entity, starts_at=month.starts_at)
+                own = replace(own, with_replacements=True, as_closed=True)
                 named = folder / f"{file_stem(month.entity)}-{month.month}"
                 packs.append((month, pack := Pack(named, own, self.settings, self.notify)))
                 try:
+                    await pack.convert_journal(connection, spools)
                     await pack.write_datev(connection, month)
                 except CannotExport as error:
                     raise CannotClose(str(error)) from None
@@ -52,9 +61,11 @@ class Closing:
 
     async def _closable(self, connection: Connection, scope: Scope, first: date) -> list[Seal]:
         await scope.check_entity(connection)
+        names = [scope.entity] if scope.entity else await scope.entities(connection)
+        for name in names:
+            await self._wait_for_others(connection, name)
         # Read before any snapshot, so that each import made before this moment is in it.
         now = await clock(connection)
-        names = [scope.entity] if scope.entity else await scope.entities(connection)
         found = [
             await months.closable(connection, name, self.policy.entity(name), first, now)
             for name in names
@@ -66,6 +77,13 @@ class Closing:
             count = sum(report.counts.values())
             raise CannotClose(f"`verify` finds {count:,} fault(s): {'; '.join(named)}")
         return found
+
+    async def _wait_for_others(self, connection: Connection, entity: str) -> None:
+        """Two at once could each chain a month to the same seal, or write the same files."""
+        if not await seals.try_to_hold(connection, entity):
+            self.notify(f"Waiting for another close of {entity} to end")
+            while not await seals.try_to_hold(connection, entity):  # noqa: ASYNC110
+                await asyncio.sleep(_POLL_SECONDS)
 
     async def _fill(
         self, connection: Connection, pack: Pack, month: Seal, with_documents: bool

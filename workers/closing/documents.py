@@ -5,7 +5,9 @@ import hashlib
 import json
 import tempfile
 import time
-from collections.abc import Callable
+from collections import deque
+from collections.abc import AsyncGenerator, Callable
+from contextlib import aclosing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
@@ -18,7 +20,7 @@ from creditnotes.adapters.exports.snapshot import settled_snapshot
 from creditnotes.adapters.postgres.database import Connection, Pool
 from creditnotes.domain.books.policy import Policy
 
-from ..issuing.render_documents import AT_ONCE, load_document, render
+from ..issuing.render_documents import AT_ONCE, Rendered, load_document, render
 from ..settings import Settings
 
 _PROGRESS_SECONDS = 5
@@ -47,29 +49,38 @@ class Documents:
                     total += 1
             listed.seek(0)
             shown_at = 0.0
-
-            async def write_some() -> None:
-                nonlocal shown_at
-                for line in listed:
-                    await self._write(*json.loads(line))
+            async with aclosing(self._in_order(listed)) as documents:
+                async for stem, (pdf, xml) in documents:
+                    self._save(f"{stem}.pdf", pdf)
+                    self.pdfs += 1
+                    if not isinstance(xml, NoEInvoice):
+                        self._save(f"{stem}.xml", xml)
+                        self.e_invoices += 1
                     if self.pdfs == total or time.monotonic() > shown_at + _PROGRESS_SECONDS:
                         shown_at = time.monotonic()
                         self.notify(f"{self.folder.name}: {self.pdfs:,} of {total:,} documents")
 
-            await asyncio.gather(*(write_some() for _ in range(AT_ONCE)))
+    async def _in_order(self, listed: IO[str]) -> AsyncGenerator[tuple[str, Rendered], None]:
+        """Several are made at once, but the list of checksums must be the same each time."""
+        ahead = deque[asyncio.Task[tuple[str, Rendered]]]()
+        try:
+            for line in listed:
+                ahead.append(asyncio.create_task(self._render(*json.loads(line))))
+                # More than are typeset at once, so that the typesetters never wait for one.
+                if len(ahead) == 2 * AT_ONCE:
+                    yield await ahead.popleft()
+            while ahead:
+                yield await ahead.popleft()
+        finally:
+            await asyncio.gather(*ahead, return_exceptions=True)
 
-    async def _write(self, series: str, record_id: str, number: str) -> None:
+    async def _render(self, series: str, record_id: str, number: str) -> tuple[str, Rendered]:
         found = await load_document(
             self.pool, self.policy, record_id, of_invoice=series == "rebill"
         )
         assert found, "records are never deleted"
-        pdf, xml = await render(self.settings, found, self.notify)
         stem = f"documents/{series}/{file_stem(number)}"
-        self._save(f"{stem}.pdf", pdf)
-        self.pdfs += 1
-        if not isinstance(xml, NoEInvoice):
-            self._save(f"{stem}.xml", xml)
-            self.e_invoices += 1
+        return stem, await render(self.settings, found, self.notify)
 
     def _save(self, name: str, content: bytes) -> None:
         path = self.folder / name

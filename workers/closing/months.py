@@ -5,7 +5,7 @@ from dataclasses import replace
 from datetime import date, datetime, time, timedelta
 from zoneinfo import ZoneInfo
 
-from creditnotes.adapters.exports.snapshot import settled_snapshot
+from creditnotes.adapters.exports.snapshot import outlast_open_batches, settled_snapshot
 from creditnotes.adapters.postgres.books import rates, seals
 from creditnotes.adapters.postgres.books.seals import Seal
 from creditnotes.adapters.postgres.database import Connection
@@ -79,7 +79,9 @@ async def _require_rates(connection: Connection, month: Seal) -> None:
 
 
 async def seal(connection: Connection, month: Seal) -> Seal:
-    if month.seal:
-        return month
-    async with settled_snapshot(connection, readonly=False):
-        return await seals.add(connection, month)
+    if not month.seal:
+        async with settled_snapshot(connection, readonly=False):
+            month = await seals.add(connection, month)
+    await outlast_open_batches(connection)
+    await seals.drop_erased_salts(connection)
+    return month

@@ -5,7 +5,8 @@ import csv
 import hashlib
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from contextlib import AsyncExitStack
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from pathlib import Path
 from zoneinfo import ZoneInfo
@@ -13,7 +14,10 @@ from zoneinfo import ZoneInfo
 from creditnotes.adapters.documents.pdf.month_summary import write_summary
 from creditnotes.adapters.exports import EXPORTS, Scope, month_end, whole_or_nothing, write_rows
 from creditnotes.adapters.exports.datev import write_batches
+from creditnotes.adapters.exports.entries import spooled
+from creditnotes.adapters.exports.output import PARTIAL_FILES
 from creditnotes.adapters.exports.snapshot import settled_snapshot
+from creditnotes.adapters.postgres.books.rates import BOOKED_UPSTREAM
 from creditnotes.adapters.postgres.books.seals import Seal
 from creditnotes.adapters.postgres.database import Connection
 from creditnotes.domain.values import jsontext
@@ -40,18 +44,29 @@ class Pack:
     def __post_init__(self) -> None:
         self._files: list[Path] = []
 
+    async def convert_journal(self, connection: Connection, spools: AsyncExitStack) -> None:
+        """Once, for every export that reads it. The month has ended, so it cannot change."""
+        scope = self.scope
+        if scope.covers(scope.currencies) or scope.covers(scope.ledgers):
+            self.notify(f"{self.folder.name}: reading the journal")
+            left_out = [kind for kind in BOOKED_UPSTREAM if kind != "rebill"]
+            async with settled_snapshot(connection):
+                spool = spooled(connection, scope, left_out, with_earlier=True)
+                self.scope = replace(scope, spool=await spools.enter_async_context(spool))
+
     async def write_datev(self, connection: Connection, month: Seal) -> None:
         """It can be refused, so it is written before the month is sealed."""
         ledger = self.scope.ledgers.get(month.entity)
         if ledger and ledger.datev:
             path = self._file(f"EXTF_Buchungsstapel_{month.month}.csv")
-            async with settled_snapshot(connection):
-                written = await write_batches(connection, self.scope, month.closed_at, path)
+            written = await write_batches(connection, self.scope, month.closed_at, path)
             self._files += written.further_files
 
     async def write_tables(self, connection: Connection, month: Seal) -> Figures:
         """Returns what the summary shows."""
-        (self.folder / CHECKSUMS).unlink(missing_ok=True)
+        # The partial files are those of a close that was killed.
+        for outdated in (self.folder / CHECKSUMS, *self.folder.glob(PARTIAL_FILES)):
+            outdated.unlink(missing_ok=True)
         async with settled_snapshot(connection):
             for name, export in _TABLES.items():
                 # Credit ages from its issue, however long before the month that was.

@@ -76,11 +76,20 @@ async def render_xml(document: Document, syntax: str | None = None) -> bytes:
 async def render_pdf(
     settings: Settings, document: Document, notify: Callable[[str], None] = log.info
 ) -> bytes:
-    def write() -> bytes:
+    pdf, _ = await _render_pdf(settings, document, notify)
+    return pdf
+
+
+async def _render_pdf(
+    settings: Settings, document: Document, notify: Callable[[str], None]
+) -> tuple[bytes, bytes | None]:
+    """With the e-invoice that is attached to it."""
+
+    def write() -> tuple[bytes, bytes | None]:
         attached = None
         with suppress(NoEInvoice, TooLong):
             attached = WRITERS[own_syntax(document)](document, MAX_ATTACHED_XML_BYTES)
-        return write_pdf(document, font_shelf(settings, notify), attached)
+        return write_pdf(document, font_shelf(settings, notify), attached), attached
 
     return await asyncio.get_running_loop().run_in_executor(_threads, write)
 
@@ -89,9 +98,9 @@ async def render(
     settings: Settings, document: Document, notify: Callable[[str], None] = log.info
 ) -> Rendered:
     # One after the other, so that a long e-invoice is not held while the PDF is typeset.
-    pdf = await render_pdf(settings, document, notify)
+    pdf, attached = await _render_pdf(settings, document, notify)
     try:
-        return Rendered(pdf, await render_xml(document))
+        return Rendered(pdf, attached or await render_xml(document))
     except NoEInvoice as refusal:
         return Rendered(pdf, refusal)
 

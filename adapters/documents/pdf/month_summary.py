@@ -21,9 +21,10 @@ _SECTIONS = {
     "rollforward": (
         "Owed to customers",
         "account currency",
-        "opening issued imported applied paid_out reversed expired transferred closing",
+        "opening issued imported applied paid_out reversed expired transferred closing"
+        " books_closing",
     ),
-    "open": ("Open at the end of the month", "kind currency", "count amount"),
+    "open": ("Still open", "kind currency", "count amount"),
 }
 _IN_WORDS = ("series", "account", "kind")
 

@@ -20,7 +20,7 @@ MAX_MEMORY_BYTES = 400 * 1024 * 1024
 MAX_SECONDS = 300
 # A process never gives memory back, so one that was sent more than this is not used again.
 _SMALL_JOB_BYTES = 32 * 1024
-_JOBS_PER_PROCESS = 200
+_JOBS_PER_PROCESS = 1000
 
 
 class FontSources(NamedTuple):

@@ -37,6 +37,12 @@ class MissingRate(NamedTuple):
     since: datetime
 
 
+_OWED = """
+SELECT coalesce(reverses, note_id) FROM journal_lines AS leg JOIN notes ON notes.id = note_id
+WHERE account IN ('customer_credit', 'refunds_payable') AND booked_at < $4
+GROUP BY 1 HAVING sum(amount) <> 0"""
+
+
 async def missing(
     connection: Connection,
     currencies: Mapping[str, str],
@@ -44,7 +50,10 @@ async def missing(
     skip: int = 0,
     between: tuple[datetime, datetime] | tuple[None, None] = (None, None),
 ) -> tuple[int, list[MissingRate]]:
-    """How many records lack a rate, and the oldest. `currencies` has each entity's."""
+    """How many records lack a rate, and the oldest. `currencies` has each entity's.
+
+    A span takes in the earlier notes on which something was still owed when it began.
+    """
     # No index finds these, as it would slow issuing.
     await connection.execute("SET LOCAL enable_seqscan = on")
     rows = await connection.fetch(
@@ -55,7 +64,8 @@ async def missing(
             FROM {ENTRIES}
                 JOIN unnest($1::text[], $2::text[]) AS books (entity, currency)
                     ON books.entity = entry.entity AND books.currency <> entry.currency
-            WHERE {rate_into("books.currency")} IS NULL AND booked_at <@ tstzrange($4, $5)
+            WHERE {rate_into("books.currency")} IS NULL
+                AND (booked_at <@ tstzrange($4, $5) OR booked_at < $4 AND origin.id IN ({_OWED}))
                 AND (entry.kind <> ALL($3) OR entry.kind = 'rebill' AND invoice.numbered_here)
             ORDER BY {HOLDER}, origin.id IS NULL, entry.id
         ) AS lacking ORDER BY booked_at, invoice_id, note_id LIMIT $6

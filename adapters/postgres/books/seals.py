@@ -5,7 +5,7 @@ import json
 from dataclasses import astuple, dataclass, fields, replace
 from datetime import UTC, datetime
 
-from ..database import Connection
+from ..database import Connection, Lock
 from . import sealed_fields
 
 _FORMAT = "creditnotes seal 1"
@@ -28,6 +28,15 @@ class Seal:
 _COLUMNS = ", ".join(field.name for field in fields(Seal))
 _MONTH = """month AS (SELECT $1::text AS entity, $2::text COLLATE "C" AS month,
     $3::timestamptz AS starts_at, $4::timestamptz AS ends_at, $5::text AS currency)"""
+# A dispute of a shared charge is kept on one of its payments, and each bears a part.
+_KEEP_DISPUTES = """
+INSERT INTO disputes_at_close
+SELECT entity, $2, payments.id, customer_id, invoice_id, currency, in_dispute, coalesce((
+    SELECT min(dispute.since) FROM payments AS sibling,
+        json_to_recordset(sibling.disputes) AS dispute (status text, since timestamptz)
+    WHERE (sibling.provider, sibling.reference) = (payments.provider, payments.reference)
+        AND dispute.status = 'open'), $3)
+FROM payments JOIN invoices ON invoices.id = invoice_id WHERE entity = $1 AND in_dispute > 0"""
 
 
 async def stored(connection: Connection, entity: str | None = None) -> list[Seal]:
@@ -36,6 +45,12 @@ async def stored(connection: Connection, entity: str | None = None) -> list[Seal
         entity,
     )
     return [Seal(*row) for row in rows]
+
+
+async def try_to_hold(connection: Connection, entity: str) -> bool:
+    """Keeps others from closing the entity's months until the connection ends."""
+    query = "SELECT pg_try_advisory_lock($1, hashtext($2))"
+    return bool(await connection.fetchval(query, Lock.CLOSE, entity))
 
 
 async def add(connection: Connection, month: Seal) -> Seal:
@@ -56,12 +71,25 @@ async def add(connection: Connection, month: Seal) -> Seal:
             *values,
             kind,
         )
+    await connection.execute(_KEEP_DISPUTES, month.entity, month.month, month.closed_at)
     sealed = replace(month, seal=await hash_of(connection, month))
     await connection.execute(
         f"INSERT INTO seals ({_COLUMNS}) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)",
         *astuple(sealed),
     )
     return sealed
+
+
+async def drop_erased_salts(connection: Connection) -> None:
+    """An erasure drops them itself, but cannot see those of a seal that is still being made."""
+    await connection.execute(
+        """
+        UPDATE seal_salts SET contact = NULL,
+            buyer = CASE WHEN documents_erased_at IS NULL THEN buyer END
+        FROM customers WHERE id = customer_id AND erased_at IS NOT NULL
+            AND (contact IS NOT NULL OR buyer IS NOT NULL AND documents_erased_at IS NOT NULL)
+        """
+    )
 
 
 async def hash_of(connection: Connection, month: Seal) -> str:

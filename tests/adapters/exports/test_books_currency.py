@@ -2,10 +2,13 @@
 
 import csv
 import io
+import json
 import re
 from collections import Counter
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
+from importlib.resources import files
+from itertools import product
 from typing import get_args
 
 import asyncpg
@@ -17,6 +20,7 @@ from creditnotes.adapters.exports.rollforward import MOVEMENTS
 from creditnotes.adapters.exports.snapshot import settled_snapshot
 from creditnotes.adapters.postgres.database import own_connection
 from creditnotes.domain.books.journal import Account
+from creditnotes.workers.issuing.expiry import send_expiries
 from creditnotes.workers.operations.export_scope import scope_of
 from creditnotes.workers.settings import Settings
 from tests.adapters.exports.test_exports import cells, credit, done, exported, month, sums
@@ -146,6 +150,7 @@ async def test_a_note_without_a_rate_is_issued_listed_and_given_one(installation
     assert [x["credit_note_id"] for x in await listed()] == ["cn", "gift"]
     assert {x["books_amount"] for x in await rows_of(installation, "journal")} == {""}
     assert {x["books_tax"] for x in await rows_of(installation, "tax")} == {""}
+    assert {x["books_closing"] for x in await rows_of(installation, "rollforward")} == {""}
 
     await done(german, give("invoice", "inv", "0.9"), give("credit_note", "gift", "0.8"))
 
@@ -171,6 +176,7 @@ async def test_without_the_settings_the_exports_have_no_new_columns(installation
         return output.getvalue().partition("\r")[0]
 
     assert (await header("journal")).endswith(",refund_id,booked_at")
+    assert (await header("rollforward")).endswith(",transferred,closing")
     assert (await header("tax")).endswith(",tax_in_tax_currency,notes")
 
 
@@ -270,6 +276,22 @@ async def test_a_datev_batch(installation, german, tmp_path):
     assert (rows[0][23], rows[-1][25]) == ('Müller; "Söhne" ?', "59.50 USD, Kurs 0.9")
 
 
+async def test_the_vat_id_is_on_a_reverse_charge_note_and_on_its_reversal(
+    installation, german, tmp_path
+):
+    lines = [{"id": "l1", "amount": "100.00", "taxes": [{"rate": "0", "category": "AE"}]}]
+    sold = sale(currency="EUR", lines=lines, paid="100.00")
+    sold["data"]["customer"] = {"name": "Atelier Lumière SAS", "tax_id": "FR32123456789"}
+    void = message("credit_note.void", credit_note_id="cn")
+    await done(german, sold, credit("inv", credit_note_id="cn"), void)
+    ledger = SKR03 | {"accounts": SKR03["accounts"] | {"sales_returns": 8336}}
+    [text] = await batches(installation, tmp_path / "EXTF_Mai.csv", ledger)
+    assert [(x[1], x[7], x[39]) for x in bookings(text)] == [
+        ("H", "8336", "FR32123456789"),
+        ("S", "8336", "FR32123456789"),
+    ]
+
+
 async def test_datev_stops_at_what_is_not_mapped_and_names_it(installation, german, tmp_path):
     await done(german, goodwill(currency="EUR", entity="default", outcome="out_of_band"))
     with pytest.raises(CannotExport) as refusal:
@@ -308,6 +330,24 @@ async def test_the_tax_of_replacements_that_we_numbered_is_added_on_request(inst
     ) == [("90.00", "17.10", "15.39", "2", "1")]
 
 
+async def test_an_upgrade_finds_the_replacements_that_we_had_numbered(german):
+    given = {"ours": None, "pruned": None, "theirs": "RE-2026-18", "escaped": "RE/2026/Ü19"}
+    for name, number in given.items():
+        sent = rebill(name, new_invoice_id=f"new-{name}", new_invoice_number=number)
+        await done(german, sale(name), json.dumps(sent).replace("/", "\\/").encode())
+    await german.pool.execute(
+        """UPDATE inbox SET body = NULL WHERE position('new-pruned' IN body) > 0;
+        UPDATE invoices SET numbered_here = false"""
+    )
+    scripts = files("creditnotes.adapters.postgres") / "migrations"
+    backfill = (scripts / "0050_books_currency.sql").read_text().rpartition("\n\n")[2]
+
+    await german.pool.execute(backfill + (scripts / "0075_given_invoice_numbers.sql").read_text())
+
+    marked = await german.column("SELECT id FROM invoices WHERE numbered_here ORDER BY id")
+    assert marked == ["new-ours", "new-pruned"]
+
+
 async def test_the_rollforward_agrees_with_the_journal(installation, driver, month):
     await driver.set_clock("2026-06-03T12:00:00Z")
     await done(
@@ -335,6 +375,28 @@ async def test_the_rollforward_agrees_with_the_journal(installation, driver, mon
         )
 
 
+async def test_credit_that_lapses_is_rolled_forward_in_both_currencies(installation, german):
+    gift = {"entity": "default", "exchange_rate": "0.9137", "expires_at": "2026-06-15T00:00:00Z"}
+    await done(german, goodwill("-10.00", **gift), invoice("next", "3.33", entity="default"))
+    await german.set_clock("2026-06-16T12:00:00Z")
+    async with german.pool.acquire() as connection:
+        await send_expiries(german.services.intake, connection)
+    await german.drain()
+
+    [may] = await rows_of(installation, "rollforward", scope(MAY))
+    [june] = await rows_of(installation, "rollforward", scope((date(2026, 6, 1), None)))
+
+    figures = ("opening", "issued", "applied", "expired", "closing")
+    assert [
+        [x[prefix + name] for name in figures] for prefix in ("", "books_") for x in (may, june)
+    ] == [
+        ["0.00", "10.00", "-3.33", "0.00", "6.67"],
+        ["6.67", "0.00", "0.00", "-6.67", "0.00"],
+        ["0.00", "9.14", "-3.04", "0.00", "6.10"],
+        ["6.10", "0.00", "0.00", "-6.10", "0.00"],
+    ]
+
+
 async def test_a_replacement_that_we_numbered_needs_a_rate_too(german):
     whole = {"lines": [{"id": "l1", "amount": "120.00"}]}
     replaced = message("usage.late", invoice_id="inv", late_events="rebill", replacement=whole)
@@ -350,8 +412,11 @@ async def test_random_stories_balance_in_both_currencies_and_the_exports_agree(
     for n, currency in enumerate(("USD", "JPY", "KWD")):
         position = await driver.pool.fetchval("SELECT coalesce(max(position), 0) + 1 FROM inbox")
         story = Story(Model(driver.services.policy, first_position=position), f"c{n}", currency)
-        await driver.store(*story.tell(range(n * 100, n * 100 + 90)))
-        await driver.issue()
+        told = list(story.tell(range(n * 100, n * 100 + 90)))
+        for day, part in enumerate((told[: len(told) // 2], told[len(told) // 2 :])):
+            await driver.set_clock((NOW + timedelta(days=2 * n + day)).isoformat())
+            await driver.store(*part)
+            await driver.issue()
     for table in ("invoices", "notes"):
         await driver.pool.execute(f"UPDATE {table} SET books_rate = '0.8137'")
     entities = {x: {"currency": "CHF"} for x in await driver.column("SELECT entity FROM journal")}
@@ -365,6 +430,20 @@ async def test_random_stories_balance_in_both_currencies_and_the_exports_agree(
     )
     declared = sum(Decimal(x["books_tax"]) for x in await rows_of(installation, "tax", within))
     assert -declared == sums(rows, "books_amount", "account")["tax_payable"] != 0
+
+    for first in (NOW.date() + timedelta(days=days) for days in (1, 3, 5)):
+        rolled = await rows_of(installation, "rollforward", scope((first, None), entities=entities))
+        earlier = [x for x in rows if x["date"] < str(first)]
+        for prefix, row in product(("", "books_"), rolled):
+            key = ("entity", "account", "currency")
+            opening, closing = (
+                -sums(x, f"{prefix}amount", *key).get(tuple(row[name] for name in key), 0)
+                for x in (earlier, rows)
+            )
+            moved = sum(Decimal(row[prefix + name]) for name in MOVEMENTS)
+            assert Decimal(row[f"{prefix}opening"]) == opening
+            assert Decimal(row[f"{prefix}closing"]) == closing == opening + moved
+    assert any(Decimal(x["books_opening"]) for x in rolled)
 
     ledger = {"datev": SKR03["datev"], "accounts": {x: n for n, x in enumerate(ACCOUNTS, 1000)}}
     year = (NOW.date().replace(month=1, day=1), NOW.date().replace(month=12, day=31))

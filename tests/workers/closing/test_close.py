@@ -1,5 +1,6 @@
 """Closing a month, and what its seal then shows."""
 
+import asyncio
 import csv
 import hashlib
 import json
@@ -9,12 +10,13 @@ import pytest
 from pypdf import PdfReader
 
 from creditnotes.adapters.postgres import verify
+from creditnotes.adapters.postgres.books import seals
 from creditnotes.adapters.postgres.books.erasure import erase_old_documents
 from creditnotes.adapters.postgres.database import own_connection
 from creditnotes.workers.cli.commands.export import scope_of
 from creditnotes.workers.closing.close import Closing
 from creditnotes.workers.closing.months import CannotClose, last_day
-from tests.adapters.exports.test_books_currency import SKR03, rebill, sale
+from tests.adapters.exports.test_books_currency import SKR03, bookings, rebill, sale
 from tests.adapters.exports.test_exports import cells, credit, done, exported, imported
 from tests.builders import goodwill, message, refund
 from tests.domain.model import NOW, Model
@@ -57,10 +59,10 @@ async def close(driver, folder, month=5, settings=None, with_documents=False):
     return closed
 
 
-async def broken(driver, *seals):
+async def broken(driver, *kept):
     url = driver.services.installation.database_url
     async with own_connection(url, long_running=True) as connection:
-        report = await verify.verify(connection, driver.services.policy, expected_seals=seals)
+        report = await verify.verify(connection, driver.services.policy, expected_seals=kept)
     return [f"{x.record} {x.id}: {x.detail}" for x in report.faults if x.kind == "broken_seal"]
 
 
@@ -160,6 +162,89 @@ async def test_months_are_closed_in_order(books, tmp_path):
             await close(books, tmp_path, month=month)
 
 
+async def test_closes_at_once_take_turns(books, tmp_path):
+    await books.set_clock("2026-09-01T08:00:00Z")
+    twice = await asyncio.gather(close(books, tmp_path), close(books, tmp_path))
+    assert sorted(x["closed_before"] for x in twice) == [False, True]
+    assert twice[0]["seal"] == twice[1]["seal"]
+
+
+async def test_two_first_months_at_once_cannot_fork_the_chain(books, tmp_path):
+    await books.set_clock("2026-09-01T08:00:00Z")
+    both = (close(books, tmp_path, month) for month in (5, 8))
+    ends = await asyncio.gather(*both, return_exceptions=True)
+    assert {type(x) for x in ends} == {dict, CannotClose}
+    assert await broken(books) == []
+
+
+async def test_a_dispute_that_was_open_stays_in_the_pack(books, tmp_path):
+    def disputed(status):
+        return message("payment.disputed", payment_id="pay-inv", status=status, amount="40.00")
+
+    await done(books, disputed("open"))
+    await close(books, tmp_path / "first")
+    await done(books, disputed("won"))
+    await books.set_clock("2026-07-01T08:00:00Z")
+    for month in (5, 6):
+        await close(books, tmp_path / "later", month)
+
+    def listed(pack):
+        rows = [x for x in table(tmp_path / pack / "open.csv") if x["kind"] == "open_dispute"]
+        return cells(rows, "amount since customer_id invoice_id")
+
+    assert listed("first/default-2026-05") == [("40.00", "2026-06-01", "anna", "inv")]
+    assert listed("later/default-2026-05") == listed("first/default-2026-05")
+    assert listed("later/default-2026-06") == []
+
+
+@pytest.mark.parametrize("zone", ["America/New_York", "Asia/Tokyo"])
+async def test_a_new_time_zone_puts_each_note_into_one_pack(books, tmp_path, zone):
+    for name, moment in (("before", "21:00"), ("after", "23:00")):
+        await books.set_clock(f"2026-05-31T{moment}Z")
+        await done(books, credit("inv", total="-1.19", credit_note_id=name))
+    await books.set_clock("2026-07-02T08:00:00Z")
+    await close(books, tmp_path)
+    moved = {"default": ENTITIES["default"] | {"timezone": zone}}
+    settings = type(books.services.settings)(entities=moved, ledgers={"default": SKR03})
+
+    await close(books, tmp_path, month=6, settings=settings)
+
+    may, june = (tmp_path / f"default-2026-0{month}" for month in (5, 6))
+    for name in ("notes.csv", "journal.csv"):
+        assert {x["note_id"] for x in table(june / name)} == {"after"}
+    [ended, *_], [began, *_] = (table(x / "rollforward.csv") for x in (may, june))
+    assert began["opening"] == ended["closing"] == "24.99"
+    [booking] = bookings((june / "EXTF_Buchungsstapel_2026-06.csv").read_text("cp1252"))
+    assert booking[9] == "0106"
+
+
+async def test_credit_from_before_the_month_needs_a_rate_unless_it_is_gone(books, tmp_path):
+    await books.set_clock("2026-06-10T08:00:00Z")
+    gifts = (goodwill(credit_note_id=name, outcome="hold") for name in ("held", "voided"))
+    await done(books, *gifts, message("credit_note.void", credit_note_id="voided"))
+    await books.set_clock("2026-08-01T08:00:00Z")
+    with pytest.raises(CannotClose, match=r"^1 record.*note held"):
+        await close(books, tmp_path, month=7)
+    await done(books, message("credit_note.supplement", credit_note_id="held", exchange_rate="0.9"))
+    figures = (await close(books, tmp_path, month=7))["figures"]["rollforward"]
+    in_dollars = [x for x in figures if x["currency"] == "USD"]
+    assert cells(in_dollars, "opening books_opening books_closing") == [("10.00", "9.00", "9.00")]
+
+
+async def test_a_customer_who_is_erased_during_the_sealing_keeps_no_salt(
+    books, tmp_path, monkeypatch
+):
+    async def erasing_first(*arguments):
+        monkeypatch.undo()
+        await done(books, message("customer.erase", customer_id="anna"))
+        return await seals.hash_of(*arguments)
+
+    monkeypatch.setattr(seals, "hash_of", erasing_first)
+    await close(books, tmp_path)
+    salted = await books.column("SELECT customer_id FROM seal_salts WHERE contact IS NOT NULL")
+    assert (sorted(salted), await broken(books)) == (["ben", "cem"], [])
+
+
 KEPT = "UPDATE notes SET {} WHERE id = 'kept'"
 OWNERS_EDITS = {
     "note kept: its reason changed": KEPT.format("reason = 'waiver'"),
@@ -206,7 +291,7 @@ async def test_nothing_that_rightly_happens_later_breaks_a_seal(driver, tmp_path
     first, services = NOW.date().replace(day=1), driver.services
     closing = Closing(services.installation.database_url, services.settings, services.policy, print)
     scope = scope_of(services.settings, first, last_day(first), None)
-    seals = [x["seal"] async for x in closing.close(scope, tmp_path, with_documents=False)]
+    kept = [x["seal"] async for x in closing.close(scope, tmp_path, with_documents=False)]
     sealed = "SELECT notes::text FROM notes WHERE id IN (SELECT id FROM sealed_records) ORDER BY id"
     before = await driver.column(sealed)
 
@@ -214,7 +299,7 @@ async def test_nothing_that_rightly_happens_later_breaks_a_seal(driver, tmp_path
     await driver.issue()
 
     assert await driver.column(sealed) != before
-    assert await broken(driver, *seals) == []
+    assert await broken(driver, *kept) == []
 
 
 async def test_who_approved_is_sealed(driver_with, tmp_path):
