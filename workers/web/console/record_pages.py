@@ -108,10 +108,13 @@ async def invoice(request: Request) -> Response:
 async def customer(request: Request) -> Response:
     customer_id, before = (request.query_params.get(name, "") for name in ("id", "before"))
     async with snapshot(services_of(request).pool) as connection:
-        if not (named := await customers_named(connection, [customer_id])):
+        invoices = await queries.newest_invoices(connection, customer_id, _PER_SECTION + 1, before)
+        # Finding the latest invoice reads all of the customer's, so it is done once.
+        if invoices and not before:
+            named = [{"customer_id": customer_id, "customer": invoices[0].details.get("customer")}]
+        elif not (named := await customers_named(connection, [customer_id])):
             raise not_found("customer", customer_id)
         balances = await reports.balances_of(connection, [customer_id])
-        invoices = await queries.newest_invoices(connection, customer_id, _PER_SECTION + 1, before)
         page = await view_models.listed_notes(connection, NoteFilter(customer_id), _PER_SECTION)
     return render(
         request,
