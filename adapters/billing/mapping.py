@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from decimal import Decimal
+from functools import lru_cache
 from typing import Any
 
 from creditnotes.domain.values import jsontext
@@ -30,10 +31,13 @@ class Money:
         if self.currency not in DIGITS:
             raise ValueError(f"{currency[:20]!r} is not an ISO 4217 currency with minor units")
         self._digits = (exceptions or {}).get(self.currency, DIGITS[self.currency])
+        self._is_in_minor_units = self._digits == DIGITS[self.currency]
 
     def minor(self, units: int) -> int:
         if type(units) is not int:
             raise ValueError(f"the amount {str(units)[:20]!r} is not a whole number")
+        if self._is_in_minor_units:
+            return units
         minor, excess = divmod(units * 10 ** DIGITS[self.currency], 10**self._digits)
         if excess:
             raise ValueError(f"the amount {units} is not a whole number of {self.currency}")
@@ -79,7 +83,7 @@ def fact(message_type: str, /, **data: Any) -> Fact:
 
 def given(**fields: Any) -> Record:
     """Some SDKs write an absent value as an empty one."""
-    return {name: value for name, value in fields.items() if value not in (None, "", [], {})}
+    return {name: value for name, value in fields.items() if value or value == 0}
 
 
 def text(value: str | None) -> str | None:
@@ -90,6 +94,8 @@ def moment(seconds: int) -> datetime:
     return datetime.fromtimestamp(seconds, UTC)
 
 
+# An invoice names the same few moments many times.
+@lru_cache(maxsize=64)
 def time(seconds: int | None) -> str | None:
     return moment(seconds).isoformat() if seconds else None
 
@@ -100,6 +106,8 @@ def period(start: int | None, end: int | None) -> Record | None:
 
 
 def number(value: object) -> str:
+    if type(value) is int:
+        return str(value)
     return f"{Decimal(str(value)).normalize():f}"
 
 

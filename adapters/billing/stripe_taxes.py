@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from decimal import Decimal
 from fractions import Fraction
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 from ..providers.stripe_records import id_of
 from .mapping import Money, Record, given, number
@@ -43,13 +43,17 @@ def taxes_of(line: Record) -> list[LineTax]:
 
 
 def rates_within(invoice: Record) -> dict[str, Record]:
-    """The rates that the invoice itself spells out. A blank `object` marks an unexpanded one."""
-    found = (x for x in _rates_named(invoice) if isinstance(x, dict) and x.get("object"))
-    return {rate["id"]: rate for rate in found}
+    return {rate["id"]: rate for rate in _rates_named(invoice) if _is_spelled_out(rate)}
 
 
 def rates_lacking(invoice: Record) -> set[str]:
-    return {id_of(rate) for rate in _rates_named(invoice) if rate} - rates_within(invoice).keys()
+    named = [rate for rate in _rates_named(invoice) if rate]
+    return set(map(id_of, named)) - {rate["id"] for rate in named if _is_spelled_out(rate)}
+
+
+def _is_spelled_out(rate: object) -> TypeGuard[Record]:
+    """A blank `object` marks a rate that is not expanded."""
+    return isinstance(rate, dict) and bool(rate.get("object"))
 
 
 def _rates_named(invoice: Record) -> Iterator[Record | str | None]:
@@ -125,4 +129,5 @@ def _shortest(charged: Sequence[tuple[int, int]]) -> Decimal:
 
 def _agrees(percent: Decimal, base: int, amount: int) -> bool:
     # Stripe may round over the invoice, which moves a line's tax by less than a unit.
-    return abs(Fraction(percent) * base / 100 - amount) < 1
+    numerator, denominator = percent.as_integer_ratio()
+    return abs(numerator * base - 100 * denominator * amount) < 100 * denominator

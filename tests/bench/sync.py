@@ -5,8 +5,11 @@ python -m tests.bench.sync [--invoices 100000] [--limit 25]
 
 import argparse
 import asyncio
+import os
+import resource
 import sys
 import time
+from pathlib import Path
 
 from tests.adapters.billing.stripe_stand_in import StripeStandIn
 from tests.bench.footprint import peak_megabytes
@@ -36,12 +39,13 @@ class LongHistory(StripeStandIn):
 async def measure(count, limit):
     with LongHistory(count) as stripe:
         async with open_rig() as rig:
-            started, peaks = time.time(), {}
+            started, peaks, before = time.time(), {}, await cpu_used(rig)
             process = rig.processes.start("sync", **stripe.settings(), stripe_rate_limit=str(limit))
             while process.poll() is None:
                 peaks[time.time() - started] = peak_megabytes_or_none(process)
                 await asyncio.sleep(0.5)
             seconds = time.time() - started
+            after = await cpu_used(rig)
             assert process.returncode == 0, process.log.read_text()[-2000:]
             assert await rig.count("invoices") == await rig.count("payments") == count
             print(await hardware(rig))
@@ -55,7 +59,31 @@ async def measure(count, limit):
         f" {len(stripe.requests) / limit:.0f} s; at most {most} in a second, of {limit}"
     )
     print(f"memory: {early} MB in the first fifth of the time, {peak} MB at the most")
+    shares = (f"{name} {(after[name] - before[name]) * 10**6 / count:,.0f}" for name in after)
+    print(f"microseconds of processor time for each invoice: {', '.join(shares)}")
     return most <= limit and peak <= early * _MOST_GROWTH
+
+
+async def cpu_used(rig):
+    """In seconds. A process that has ended counts toward its parent."""
+    backend = await rig.database.fetchval("SELECT pg_backend_pid()")
+    server = process_stat(backend)[1]
+    children = Path(f"/proc/{server}/task/{server}/children").read_text().split()
+    ticks = sum(int(x) for pid in (server, *children) for x in process_stat(pid)[11:15])
+    ended, redis = resource.getrusage(resource.RUSAGE_CHILDREN), rig.redis.info("cpu")
+    return {
+        "sync and its workers": ended.ru_utime + ended.ru_stime,
+        "PostgreSQL": ticks / os.sysconf("SC_CLK_TCK"),
+        "Redis": redis["used_cpu_sys"] + redis["used_cpu_user"],
+        "the stand-in": time.process_time(),
+    }
+
+
+def process_stat(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    except OSError:
+        return []
 
 
 def peak_megabytes_or_none(process):

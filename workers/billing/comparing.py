@@ -1,7 +1,6 @@
 """Where what a billing system shows differs from the books."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import astuple
 
 from typing_extensions import TypedDict
 
@@ -32,9 +31,17 @@ class Difference(TypedDict):
 
 def shown_in(readings: Iterable[Reading]) -> list[Shown]:
     return [
-        Shown(*astuple(figures), *(reading.invoice or reading.ref))  # type: ignore[call-arg]
+        Shown(
+            x.kind,
+            x.id,
+            x.currency,
+            x.total,
+            x.amount_due,
+            x.credit,
+            *(reading.invoice or reading.ref),
+        )
         for reading in readings
-        for figures in reading.figures
+        for x in reading.figures
     ]
 
 
