@@ -141,12 +141,12 @@ async def remove(redis: Redis, entry_ids: Iterable[bytes]) -> None:
     await redis.xdel(INCOMING, *entry_ids)
 
 
-async def publish(redis: Redis, entries: Iterable[tuple[str, str]], max_length: int) -> None:
+async def publish(redis: Redis, entries: Iterable[tuple[str, bytes]], max_length: int) -> None:
     """Append each body to its stream, in order, leaving out any that is too large for Redis."""
     places = {RESULTS: b"1", EVENTS: b"2"}
     pairs: list[bytes] = []
-    for stream, text in entries:
-        if len(body := text.encode()) <= _SMALL_ENTRY_BYTES or await _can_hold(redis, len(body)):
+    for stream, body in entries:
+        if len(body) <= _SMALL_ENTRY_BYTES or await _can_hold(redis, len(body)):
             pairs += places[stream], body
         else:
             log.warning("Left an entry of %d bytes out of %s; raise maxmemory", len(body), stream)

@@ -1,4 +1,4 @@
-"""Numbers and times, given last, while the counters are locked."""
+"""Numbers and times, given once a batch has been decided."""
 
 from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, field

@@ -27,18 +27,21 @@ _encoder = msgspec.json.Encoder(decimal_format="number", enc_hook=_encode_other)
 _decoder = msgspec.json.Decoder(float_hook=Decimal)
 
 
+encode = _encoder.encode
+
+
 def dumps(value: object) -> str:
     return _encoder.encode(value).decode()
 
 
-def dumps_sharing(objects: Sequence[Mapping[str, Any]], field: str) -> Iterator[str]:
-    """As `dumps` for each, but a `field` that one shares with the one before is encoded once."""
+def dumps_sharing(objects: Sequence[Mapping[str, Any]], field: str) -> Iterator[bytes]:
+    """As `encode` for each, but a `field` that one shares with the one before is encoded once."""
     shared, encoded = object(), msgspec.Raw()
     for members in objects:
         if members[field] is not shared:
             shared = members[field]
             encoded = msgspec.Raw(_encoder.encode(shared))
-        yield dumps({**members, field: encoded})
+        yield encode({**members, field: encoded})
 
 
 def loads(text: str | bytes) -> Any:

@@ -7,6 +7,7 @@ from collections import Counter, defaultdict
 from datetime import timedelta
 from itertools import pairwise
 
+from creditnotes.adapters.postgres.queue import packing
 from tests.domain.model import Model
 from tests.faults.shared_charges import charges, is_shared
 
@@ -31,12 +32,12 @@ async def audit(world, producer):
 
 async def results(world, producer):
     rows = await world.query(
-        "SELECT message_id, results.body FROM inbox LEFT JOIN results USING (position)"
+        f"SELECT message_id, {packing.RESULT} FROM inbox LEFT JOIN results USING (position)"
         " WHERE inlet = 'stream'"
     )
     stored = defaultdict(list)
     for message_id, body in rows:
-        stored[message_id].append(json.loads(body or "null"))
+        stored[message_id].append(json.loads(packing.unpack_all([body or b"null"])[0]))
     for message_id in producer.sent:
         seen = [json.loads(body) for body in producer.results[message_id]]
         if len(seen) != 1 or stored[message_id] != seen:
@@ -140,7 +141,12 @@ async def numbers(world, producer):
 
 
 async def deliveries(world, producer):
-    stored = dict(await world.query("SELECT id, sha256(convert_to(body, 'UTF8')) FROM events"))
+    stored = {
+        event_id: hashlib.sha256(packing.unpack_all([pack], [line])[0]).digest()
+        for event_id, pack, line in await world.query(
+            f"SELECT id, {packing.EVENT}, line FROM events"
+        )
+    }
     for event_id in stored.keys() - world.receiver.events.keys():
         yield f"{event_id} is not delivered"
     for request in world.receiver.requests:

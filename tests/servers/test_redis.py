@@ -57,7 +57,8 @@ async def test_the_streams_are_trimmed_before_they_fill_redis(rack, kind, size):
     async with streams.connect(node.redis_url) as client:
         for first in range(0, count, at_once):
             texts = [json.dumps([n, "x" * size]) for n in range(first, first + at_once)]
-            entries = [(streams.EVENTS, x) for x in texts] + [(streams.RESULTS, str(first))]
+            entries = [(streams.EVENTS, x.encode()) for x in texts]
+            entries.append((streams.RESULTS, b"%d" % first))
             await streams.publish(client, entries, 50_000)
             assert (await client.info("memory"))["used_memory"] < 14 * MEGABYTE
 

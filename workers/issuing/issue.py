@@ -37,7 +37,7 @@ from .waiting import read_waiting, waits_of
 T = TypeVar("T")
 log = structlog.get_logger()
 # Two lanes can race for one id, or deadlock. The loser sees the winner's row the next time.
-_RACES = (asyncpg.UniqueViolationError, asyncpg.DeadlockDetectedError)
+_RACES = (asyncpg.UniqueViolationError, asyncpg.DeadlockDetectedError, counters.NumbersLost)
 _RACE_RETRIES = 3
 _STEPS_PER_TURN = 8
 
@@ -57,6 +57,8 @@ class _Batch:
     waiting: list[Any] = field(default_factory=list)
     results: list[outbox.Result] = field(default_factory=list)
     refunds_due: bool = False
+    # Whether it keeps other batches from numbering until it has committed.
+    alone: bool = False
     # Customers whose messages were left out, since they share a charge with another customer.
     sharing: frozenset[str] = frozenset()
 
@@ -113,9 +115,9 @@ async def _commit_next(
 
     It halves a batch around a message that raises, and parks that message.
     """
-    limit, races = batches.BATCH_SIZE, 0
+    limit, races, alone = batches.BATCH_SIZE, 0, False
     while True:
-        batch, stopwatch = _Batch(), Stopwatch(issuer.frozen_after_seconds)
+        batch, stopwatch = _Batch(alone=alone), Stopwatch(issuer.frozen_after_seconds)
         try:
             async with connection.transaction():
                 if together:
@@ -129,7 +131,8 @@ async def _commit_next(
             return batch
         except Exception as error:
             if isinstance(error, _RACES) and races < _RACE_RETRIES:
-                races += 1
+                # Reserved numbers may be what was lost, and that is no message's fault.
+                races, alone = races + alone, True
                 log.info("batch lost a race; will try again", error=type(error).__name__)
             elif is_transient(error) or not batch.rows:
                 stopwatch.check(batch.rows + batch.waiting)
@@ -174,8 +177,8 @@ async def _issue(
     await update_invoices(connection, invoices_before, decisions)
     sequences = await counters.event_sequences(connection, sum(len(d.events) for d in decisions))
 
-    # From here to the commit, other lanes wait for the counters.
-    stamps = await counters.stamp(connection, decisions, policy)
+    numbers = await counters.reserve(connection, decisions, policy, alone=batch.alone)
+    stamps = numbers.stamps
     writing = asyncio.create_task(
         write_books(connection, invoices_before, notes_before, decisions, stamps)
     )
@@ -193,10 +196,11 @@ async def _issue(
     if records := e_invoice_checks.to_check(decisions):
         checks = await e_invoice_checks.check(connection, policy, records, stamps)
         await missing_e_invoices.record(connection, checks)
+    await numbers.take(connection)
 
 
 async def _giving_way(steps: Iterable[T]) -> list[T]:
-    """Lets statements go out meanwhile: whoever holds the counters must not wait for this."""
+    """Lets statements go out meanwhile: the database should not wait for this."""
     done = []
     for step in steps:
         done.append(step)

@@ -64,4 +64,4 @@ async def read_stream(intake: Intake, redis: Redis, installation: Installation) 
 async def _answer(redis: Redis, result: object, stream_length: int) -> None:
     # Its sender asks again. Waiting for room would keep the entries that take up the room.
     with suppress(OutOfMemoryError):
-        await streams.publish(redis, [(streams.RESULTS, jsontext.dumps(result))], stream_length)
+        await streams.publish(redis, [(streams.RESULTS, jsontext.encode(result))], stream_length)

@@ -143,7 +143,7 @@ class Courier:
         self._stirred.set()
 
     async def _deliver(self, delivery: Delivery) -> None:
-        started, body = time.monotonic(), delivery.body.encode()
+        started, body = time.monotonic(), delivery.body
         about: tracing.Attributes = {
             "creditnotes.endpoint": self._name,
             "creditnotes.attempt": delivery.attempt,

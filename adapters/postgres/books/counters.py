@@ -1,20 +1,76 @@
-"""Gapless numbers. A counter stays locked until commit, so a rollback gives its numbers back."""
+"""Gapless numbers.
 
-from collections.abc import Sequence
+A batch reserves the numbers after those of the batches in flight, writes beside them, and takes
+its numbers just before it commits. If a batch ahead of it rolled back, it is decided again, alone.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 from creditnotes.domain.books.policy import Policy
 from creditnotes.domain.engine.decide import Decision
-from creditnotes.domain.engine.numbering import Counter, Stamps, assign_numbers, unnumbered
+from creditnotes.domain.engine.numbering import Counter, Series, Stamps, assign_numbers, unnumbered
 from creditnotes.domain.values import jsontext
 
-from ..database import Connection, clock
+from ..database import Connection, clock, lock
+
+_GATE = 0x434E0007
 
 
-async def stamp(connection: Connection, decisions: Sequence[Decision], policy: Policy) -> Stamps:
+class NumbersLost(Exception):
+    """The numbers that were reserved are not the next ones. The batch must be numbered `alone`."""
+
+
+@dataclass(frozen=True)
+class Reservation:
+    stamps: Stamps
+    # Each counter as the batch must find it, and as it leaves it. Empty if they are taken already.
+    moves: Sequence[tuple[Counter, Counter]] = ()
+
+    async def take(self, connection: Connection) -> None:
+        """The last step before the commit. It waits for the batches with lower numbers."""
+        moves = [(a.entity, a.series, a.year, a.last_number, b.last_number) for a, b in self.moves]
+        query = "SELECT take_numbers($1, $2, $3, $4, $5, $6)"
+        if moves and not await connection.fetchval(
+            query, *zip(*moves, strict=True), self.stamps.at
+        ):
+            raise NumbersLost
+
+
+async def reserve(
+    connection: Connection, decisions: Sequence[Decision], policy: Policy, *, alone: bool
+) -> Reservation:
     wanted = unnumbered(decisions)
     if not wanted:
-        return Stamps(await clock(connection))
-    # Locked in sorted order, as any other can deadlock. The no-op update is what takes the lock.
+        return Reservation(Stamps(await clock(connection)))
+    taken = {(n.entity, n.number) for d in decisions for n in d.notes if n.imported and n.number}
+    rows = []
+    if not alone:
+        asked = [(*series, len(names)) for series, names in wanted.items()]
+        query = "SELECT * FROM reserve_numbers($1, $2, $3, $4)"
+        rows = await connection.fetch(query, _GATE, *zip(*asked, strict=True))
+    if not rows:
+        return Reservation(await _take_alone(connection, wanted, policy, taken))
+    counters = [Counter(*row[:-1]) for row in rows]
+    # A stored note that has one of these numbers shows when the batch is written.
+    stamps, moved = assign_numbers(wanted, counters, policy, rows[0]["now"], taken)
+    moves = list(zip(counters, moved, strict=True))
+    for before, after in moves:
+        reserved = (before.last_number or 0) + len(wanted[before.entity, before.series])
+        if (after.year, after.last_number) != (before.year, reserved):
+            raise NumbersLost
+    return Reservation(stamps, moves)
+
+
+async def _take_alone(
+    connection: Connection,
+    wanted: Mapping[Series, list[str]],
+    policy: Policy,
+    taken: set[tuple[str, str]],
+) -> Stamps:
+    """For a new series or year, and past imported numbers. Other batches wait for the commit."""
+    await lock(connection, _GATE)
+    # The no-op update is there so that the row is returned.
     rows = await connection.fetch(
         """
         INSERT INTO counters (entity, series) SELECT * FROM unnest($1::text[], $2::text[])
@@ -24,7 +80,6 @@ async def stamp(connection: Connection, decisions: Sequence[Decision], policy: P
         *zip(*sorted(wanted), strict=True),
     )
     counters, now = [Counter(*row[:-1]) for row in rows], max(row["now"] for row in rows)
-    taken = {(n.entity, n.number) for d in decisions for n in d.notes if n.imported and n.number}
     while True:
         stamps, moved = assign_numbers(wanted, counters, policy, now, taken)
         clashes = await _move(connection, moved, list(stamps.note_numbers.values()))

@@ -15,6 +15,7 @@ from creditnotes.domain.messages import EraseCustomer, keys
 from creditnotes.domain.values import jsontext
 
 from ..database import Connection
+from ..queue import packing
 from ..queue.routing import UNKNOWN_CUSTOMER, owners
 
 _ROWS_AT_ONCE = 200
@@ -34,7 +35,7 @@ _INVOICES = "ARRAY(SELECT id FROM invoices WHERE customer_id = (SELECT id FROM s
 _EMAILS = f"note_id = ANY({_NOTES}) AND kind = 'email'"
 _OWN = "customer_id = (SELECT id FROM subject)"
 _OF_MESSAGES = "position = ANY((SELECT positions FROM subject)::bigint[])"
-_IS_DECIDED = "(SELECT state FROM pending WHERE position = stored.position) IS NULL"
+_IS_DECIDED = "(SELECT state FROM pending WHERE position = inbox.position) IS NULL"
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,10 @@ class Place:
     emptied_later: tuple[str, ...] = ()
     # These cannot be empty.
     replaced: tuple[str, ...] = ()
-    is_published: bool = False
+    # Of results and events: the SQL for the one document and its line, and the columns it may be
+    # packed in. It is written back plain, as the other event of a pack must not keep the data.
+    published: str = ""
+    packed_in: tuple[str, ...] = ()
 
 
 PLACES = (
@@ -74,12 +78,19 @@ PLACES = (
         emptied=("body",),
         replaced=("refusal_detail",),
     ),
-    Place("results", _OF_MESSAGES, ("body",), is_published=True),
+    Place(
+        "results",
+        _OF_MESSAGES,
+        ("body",),
+        published=f"{packing.RESULT} AS stored, 0 AS line",
+        packed_in=("packed",),
+    ),
     Place(
         "events",
         f"customer_id = ANY(ARRAY[(SELECT id FROM subject), '']) AND {_OF_MESSAGES}",
-        ("body",),
-        is_published=True,
+        ("plain",),
+        published=f"{packing.EVENT} AS stored, line",
+        packed_in=("packed", "packed_with"),
     ),
     Place(
         "console_actions",
@@ -194,31 +205,44 @@ async def _erase(
 ) -> dict[str, int]:
     counts: Counter[str] = Counter()
     for place in PLACES:
-        eraser = Eraser(past_retention, place.is_published)
+        eraser = Eraser(past_retention, bool(place.published))
         emptied = (*place.emptied, *(place.emptied_later if past_retention else ()))
-        columns = (*place.documents, *emptied, *place.replaced)
         # Only whether the others hold anything is read.
-        read = [f"{x}::text" if x in place.documents else f"{x} IS NOT NULL" for x in columns]
-        read[len(columns) - len(place.replaced) :] = (f"{x} <> '{ERASED}'" for x in place.replaced)
+        read = [
+            *([place.published] if place.published else (f"{x}::text" for x in place.documents)),
+            *(f"{x} IS NOT NULL" for x in emptied),
+            *(f"{x} <> '{ERASED}'" for x in place.replaced),
+        ]
         rows = await connection.cursor(
             f"""WITH subject AS (SELECT $1::text AS id, $2::bigint[] AS positions)
-            SELECT ctid, {", ".join(read)} FROM {place.table} AS stored WHERE {place.condition}
-            {"" if dry_run else "FOR UPDATE OF stored"}""",
+            SELECT ctid, {", ".join(read)} FROM {place.table} WHERE {place.condition}
+            {"" if dry_run else f"FOR UPDATE OF {place.table}"}""",
             customer_id,
             positions,
         )
         changes = [
             *(f"{name} = ${n}" for n, name in enumerate(place.documents, 2)),
-            *(f"{name} = NULL" for name in emptied),
+            *(f"{name} = NULL" for name in (*emptied, *place.packed_in)),
             *(f"{x} = CASE WHEN {x} IS NOT NULL THEN '{ERASED}' END" for x in place.replaced),
         ]
         update = f"UPDATE {place.table} SET {', '.join(changes)} WHERE ctid = $1"
-        while found := await rows.fetch(_ROWS_AT_ONCE):
-            changed = [x for row in found if (x := _changed(row, len(place.documents), eraser))]
-            counts[place.table] += len(changed)
-            if changed and not dry_run:
-                await connection.executemany(update, changed)
+        while fetched := await rows.fetch(_ROWS_AT_ONCE):
+            found = _unpacked(fetched) if place.published else fetched
+            changed = [_changed(row, len(place.documents), eraser) for row in found]
+            counts[place.table] += len(changed) - changed.count(None)
+            if place.published:
+                pairs = zip(changed, found, fetched, strict=True)
+                changed = [
+                    x or (row if packing.is_packed(was[1]) else None) for x, row, was in pairs
+                ]
+            if any(changed) and not dry_run:
+                await connection.executemany(update, filter(None, changed))
     return dict(+counts)
+
+
+def _unpacked(rows: list[Any]) -> list[Any]:
+    texts = packing.unpack_all([row["stored"] for row in rows], [row["line"] for row in rows])
+    return [(row["ctid"], text.decode()) for row, text in zip(rows, texts, strict=True)]
 
 
 def _changed(row: Any, documents: int, eraser: Eraser) -> tuple[Any, ...] | None:

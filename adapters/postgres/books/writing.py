@@ -1,7 +1,6 @@
 """Writing a batch's changes to the books, with one statement for each table."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from datetime import datetime
 
 from creditnotes.domain.books.invoices import Application, Invoice
@@ -10,44 +9,11 @@ from creditnotes.domain.books.notes import Note, Refund
 from creditnotes.domain.books.payments import Payment
 from creditnotes.domain.engine.decide import Decision
 from creditnotes.domain.engine.numbering import Stamps
-from creditnotes.domain.values import jsontext
 from creditnotes.domain.values.records import Record
 
 from ..database import Connection
 from . import approvals, customers
-
-
-@dataclass(frozen=True)
-class Table:
-    """A table whose columns are named as a record's fields are."""
-
-    name: str
-    columns: Sequence[str]
-
-    async def insert(self, connection: Connection, records: Sequence[Record]) -> None:
-        if records:
-            columns = ", ".join(self.columns)
-            await connection.execute(
-                f"INSERT INTO {self.name} ({columns}) SELECT {columns} FROM {self._rows}",
-                self._encode(records),
-            )
-
-    async def update(self, connection: Connection, records: Sequence[Record]) -> None:
-        if records:
-            changes = ", ".join(f"{name} = new.{name}" for name in self.columns if name != "id")
-            await connection.execute(
-                f"UPDATE {self.name} AS old SET {changes} FROM {self._rows} AS new"
-                " WHERE old.id = new.id AND old.id = ANY($2)",
-                self._encode(records),
-                [record.id for record in records],  # type: ignore[attr-defined]
-            )
-
-    @property
-    def _rows(self) -> str:
-        return f"json_populate_recordset(NULL::{self.name}, $1)"
-
-    def _encode(self, records: Sequence[Record]) -> str:
-        return jsontext.dumps([{name: getattr(x, name) for name in self.columns} for x in records])
+from .tables import Table
 
 
 def _fields(record: type[Record], *left_out: str) -> list[str]:
@@ -96,6 +62,7 @@ _NOTE_STATE = Table(
 _PAYMENTS = Table("payments", _fields(Payment))
 _REFUNDS = Table("refunds", _fields(Refund))
 _APPLICATIONS = Table("applications", _fields(Application))
+_JOURNAL = Table("journal", _fields(Entry))
 
 
 async def update_invoices(
@@ -103,7 +70,7 @@ async def update_invoices(
 ) -> None:
     """Their running totals, which need no number or time. It must come before `write_books`."""
     changed = {x.id: x for d in decisions for x in d.invoices if x.id in invoices_before}
-    await _INVOICE_STATE.update(connection, list(changed.values()))
+    await _INVOICE_STATE.update(connection, list(changed.values()), invoices_before)
 
 
 async def write_books(
@@ -128,7 +95,7 @@ async def write_books(
     old_payments = {paid.id: paid for invoice in old_invoices for paid in invoice.payments}
     payments = [p for x in invoices.values() for p in x.payments if p != old_payments.get(p.id)]
     await _PAYMENTS.insert(connection, [p for p in payments if p.id not in old_payments])
-    await _PAYMENTS.update(connection, [p for p in payments if p.id in old_payments])
+    await _PAYMENTS.update(connection, [p for p in payments if p.id in old_payments], old_payments)
 
     await _write_notes(connection, notes, old_notes)
     await approvals.write(connection, [x for d in decisions for x in d.requests])
@@ -138,23 +105,25 @@ async def write_books(
     old_refunds = {refund.id: refund for note in old_notes for refund in note.refunds}
     refunds = [r for note in notes.values() for r in note.refunds if r != old_refunds.get(r.id)]
     # Updates go first, as a failure can free the room that a new refund takes.
-    await _REFUNDS.update(connection, [r for r in refunds if r.id in old_refunds])
+    await _REFUNDS.update(connection, [r for r in refunds if r.id in old_refunds], old_refunds)
     await _REFUNDS.insert(connection, [r for r in refunds if r.id not in old_refunds])
     await _record_provider_ids(connection, payments, notes.values(), refunds)
-    await _append_journal(connection, [x for d in decisions for x in d.entries], stamps.at)
+    await _JOURNAL.insert(
+        connection, [x for d in decisions for x in d.entries], booked_at=stamps.at
+    )
     return await _schedule_calls(connection, refunds, old_refunds)
 
 
 async def _write_notes(connection: Connection, notes: dict[str, Note], before: list[Note]) -> None:
-    stored = {note.id for note in before}
+    stored = {note.id: note for note in before}
     new = [note for note in notes.values() if note.id not in stored]
     drafts = [notes[old.id] for old in before if not old.is_issued]
     # The database adds up an invoice's notes after each statement. Debit notes go first, since
     # they may have made the room for the credit notes.
-    await _NOTES.update(connection, [note for note in drafts if note.kind == "debit"])
+    await _NOTES.update(connection, [note for note in drafts if note.kind == "debit"], stored)
     await _NOTES.insert(connection, new)
-    await _NOTES.update(connection, [note for note in drafts if note.kind == "credit"])
-    await _NOTE_STATE.update(connection, [notes[old.id] for old in before if old.is_issued])
+    await _NOTES.update(connection, [note for note in drafts if note.kind == "credit"], stored)
+    await _NOTE_STATE.update(connection, [notes[old.id] for old in before if old.is_issued], stored)
 
 
 def _new_applications(decisions: Sequence[Decision], stamps: Stamps) -> list[Application]:
@@ -197,17 +166,6 @@ async def _record_provider_ids(
         await connection.execute(
             "INSERT INTO provider_refund_ids SELECT unnest($1::text[]) ON CONFLICT DO NOTHING",
             sorted(ids),
-        )
-
-
-async def _append_journal(connection: Connection, entries: list[Entry], at: datetime) -> None:
-    if entries:
-        columns = ", ".join(Entry.__struct_fields__)
-        await connection.execute(
-            f"INSERT INTO journal (booked_at, {columns})"
-            f" SELECT $2, {columns} FROM json_populate_recordset(NULL::journal, $1)",
-            jsontext.dumps(entries),
-            at,
         )
 
 

@@ -12,6 +12,7 @@ from creditnotes.domain.values.notation import time_view
 
 from ..database import Connection, clock
 from ..queue.batches import NOT_HELD
+from ..queue.outbox import COUNT
 from ..rows import shaped
 from .attention_kinds import NOT_PAUSED
 
@@ -55,8 +56,8 @@ _BACKLOGS = {
         SELECT count(*), now() - min(due_at) FILTER (
             WHERE due_at <= now() AND flagged_at IS NULL AND {NOT_PAUSED})
         FROM refund_calls""",
-    "events": """
-        SELECT (SELECT count(*) FROM outbox) + (SELECT count(*) FROM deferred_outbox), clock() - (
+    "events": f"""
+        SELECT (SELECT {COUNT} FROM outbox) + (SELECT {COUNT} FROM deferred_outbox), clock() - (
             SELECT min(coalesce(
                 (SELECT created_at FROM events WHERE sequence = event_sequence),
                 (SELECT decided_at FROM results WHERE position = result_position)))

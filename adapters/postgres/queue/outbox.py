@@ -1,21 +1,26 @@
 """Results and events: written with the books, and handed to the streams after the commit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import datetime
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from creditnotes.domain.engine import shapes
 from creditnotes.domain.values import jsontext
 
-from ..database import Connection
+from ..database import PLAN_FENCE, Connection
+from . import packing
 
+# A row of the outbox stands for a run of results or events, and several are published together.
+_RUN_BYTES = 512 * 1024
 _BATCH_ROWS = 1000
-_BATCH_BYTES = 4 * 1024 * 1024
-
-_BODY = """coalesce(
-    (SELECT body FROM events WHERE sequence = event_sequence),
-    (SELECT body::text FROM results WHERE position = result_position)
-)"""
+_BATCH_BYTES = 1536 * 1024
+# About how much larger a packed result is once it is unpacked.
+_PACKING_RATIO = 5
+_EVENT_COLUMNS = (
+    *("sequence", "id", "type", "customer_id", "note_id", "position", "created_at"),
+    *("line", "packed_with", "packed"),
+)
+COUNT = "coalesce(sum(1 + cardinality(following)), 0)"
 
 
 class Result(NamedTuple):
@@ -31,103 +36,161 @@ class Event(NamedTuple):
     customer_id: str
     note_id: str | None
     position: int
-    body: str
+    body: bytes
 
 
 class Outgoing(NamedTuple):
+    # Of its row in the outbox, which others may share.
     id: int
     is_event: bool
-    body: str
+    body: bytes
+
+
+def _queue(column: str, rows: str) -> str:
+    """Puts `rows`, each with a `member`, its `size` and its `place`, in the outbox."""
+    return f"""
+        INSERT INTO outbox ({column}, following, size)
+        SELECT members[1], members[2:], size FROM (
+            SELECT array_agg(member ORDER BY place) AS members, sum(size) AS size, run FROM (
+                SELECT *, sum(size) OVER (ORDER BY place) / {_RUN_BYTES} AS run FROM {rows}
+            ) AS sized GROUP BY run
+        ) AS runs ORDER BY run"""
+
+
+_RECORD_RESULTS = f"""
+WITH written AS (
+    INSERT INTO results (position, customer_id, status, code, body, packed, decided_at)
+    SELECT *, $8::timestamptz
+    FROM unnest($1::bigint[], $2::text[], $3::text[], $4::text[], $5::json[], $6::bytea[])
+    ON CONFLICT (position) DO UPDATE
+    SET (customer_id, status, code, body, packed, decided_at) = (excluded.customer_id,
+        excluded.status, excluded.code, excluded.body, excluded.packed, excluded.decided_at)
+    WHERE results.status = 'waiting' AND results.body::text IS DISTINCT FROM excluded.body::text
+    RETURNING position
+), news AS (
+    SELECT * FROM unnest($1::bigint[], $7::integer[]) WITH ORDINALITY AS sent (member, size, place)
+    WHERE member = ANY(ARRAY(SELECT position FROM written))
+) {_queue("result_position", "news")}"""
+
+
+def _is_read_in_sql(result: shapes.Result) -> bool:
+    """`status` shows why a message was not done, and `verify` reads unlinked refunds."""
+    invoice = result["invoice"]
+    return result["status"] != "done" or bool(invoice and invoice["unlinked_refunds"])
 
 
 async def record_results(connection: Connection, results: Sequence[Result], now: datetime) -> bool:
     """Store results, and say whether any is news. A final result is never replaced."""
     if not results:
         return False
-    rows = [
-        (position, customer_id, view["status"], view["code"], jsontext.dumps(view))
-        for position, customer_id, view in results
-    ]
+    positions, customer_ids, views = zip(*results, strict=True)
+    texts = [jsontext.encode(view) for view in views]
+    plain = [x.decode() if _is_read_in_sql(v) else None for v, x in zip(views, texts, strict=True)]
+    packs = iter(packing.pack_all([x for x, kept in zip(texts, plain, strict=True) if not kept]))
     status = await connection.execute(
-        """
-        WITH written AS (
-            INSERT INTO results (position, customer_id, status, code, body, decided_at)
-            SELECT *, $6::timestamptz
-            FROM unnest($1::bigint[], $2::text[], $3::text[], $4::text[], $5::json[])
-            ON CONFLICT (position) DO UPDATE
-            SET (customer_id, status, code, body, decided_at) = (excluded.customer_id,
-                excluded.status, excluded.code, excluded.body, excluded.decided_at)
-            WHERE results.status = 'waiting' AND results.body::text <> excluded.body::text
-            RETURNING position, octet_length(body::text) AS size
-        )
-        INSERT INTO outbox (result_position, size) SELECT position, size FROM written
-        """,
-        *zip(*rows, strict=True),
+        _RECORD_RESULTS,
+        positions,
+        customer_ids,
+        [view["status"] for view in views],
+        [view["code"] for view in views],
+        plain,
+        [None if kept else next(packs) for kept in plain],
+        list(map(len, texts)),
         now,
     )
     return status != "INSERT 0 0"
 
 
 async def repeat_results(connection: Connection, positions: list[int]) -> bool:
-    status = await connection.execute(
-        """
-        INSERT INTO outbox (result_position, size)
-        SELECT position, octet_length(body::text) FROM results WHERE position = ANY($1)
-        ORDER BY position
-        """,
-        positions,
-    )
-    return status != "INSERT 0 0"
+    known = f"""(
+        SELECT position AS member, position AS place,
+            coalesce(octet_length(packed) * {_PACKING_RATIO}, octet_length(body::text)) AS size
+        FROM results WHERE position = ANY($1)) AS known"""
+    return await connection.execute(_queue("result_position", known), positions) != "INSERT 0 0"
+
+
+def _alike(events: Sequence[Event]) -> Iterator[list[Event]]:
+    """In ones, or in twos where a message has two about one note, as `created` and `issued`."""
+    pair: list[Event] = []
+    for event in events:
+        if pair and (len(pair) == 2 or pair[0][3:6] != event[3:6]):
+            yield pair
+            pair = []
+        pair.append(event)
+    yield pair
 
 
 async def record_events(connection: Connection, events: Sequence[Event], now: datetime) -> None:
     if not events:
         return
+    groups = list(_alike(events))
+    packs = packing.pack_all([b"\n".join([x.body for x in group]) for group in groups])
+    rows: list[tuple[Any, ...]] = []
+    for (first, *others), pack in zip(groups, packs, strict=True):
+        rows.append((*first[:6], now, 0, None, pack))
+        if others:
+            rows.append((*others[0][:6], now, 1, first.sequence, None))
+    await connection.copy_records_to_table("events", records=rows, columns=_EVENT_COLUMNS)
+    sent = "unnest($1::bigint[], $2::integer[]) WITH ORDINALITY AS sent (member, size, place)"
     await connection.execute(
-        """
-        WITH written AS (
-            INSERT INTO events
-                (sequence, id, type, customer_id, note_id, position, body, created_at)
-            SELECT *, $9::timestamptz FROM unnest($1::bigint[], $2::text[], $3::text[], $4::text[],
-                $5::text[], $6::bigint[], $7::text[])
-        )
-        INSERT INTO outbox (event_sequence, size)
-        SELECT * FROM unnest($1::bigint[], $8::integer[]) ORDER BY 1
-        """,
-        *zip(*events, strict=True),
+        _queue("event_sequence", sent),
+        [event.sequence for event in events],
         [len(event.body) for event in events],
-        now,
     )
 
 
 def _oldest_of(table: str) -> str:
-    return f"""
+    return f"""batch AS (
         SELECT * FROM (
             SELECT *, sum(size) OVER (ORDER BY id) - size AS bytes_before
             FROM (SELECT * FROM {table} ORDER BY id LIMIT {_BATCH_ROWS}) AS oldest
-        ) AS sized WHERE bytes_before < {_BATCH_BYTES}"""
+        ) AS sized WHERE bytes_before < {_BATCH_BYTES})"""
+
+
+_BODIES = f"""
+SELECT id, event_sequence IS NOT NULL, coalesce(stored.text, (
+    SELECT {packing.RESULT} FROM results WHERE position = member)), coalesce(stored.line, 0)
+FROM batch
+    CROSS JOIN unnest(coalesce(event_sequence, result_position) || following)
+        WITH ORDINALITY AS run (member, place)
+    LEFT JOIN LATERAL (
+        SELECT {packing.EVENT} AS text, line FROM events
+        WHERE event_sequence IS NOT NULL AND sequence = member {PLAN_FENCE}
+    ) AS stored ON true
+ORDER BY id, place"""
+
+
+def _outgoing(rows: list[Any]) -> list[Outgoing]:
+    if not rows:
+        return []
+    ids, are_events, stored, lines = zip(*rows, strict=True)
+    return list(map(Outgoing, ids, are_events, packing.unpack_all(stored, lines)))
 
 
 async def next_outgoing(connection: Connection) -> list[Outgoing]:
     """The oldest rows, with their events placed in the feed. Needs the publisher lock."""
     rows = await connection.fetch(
         f"""
-        WITH batch AS ({_oldest_of("outbox")}), placed AS (
-            INSERT INTO feed (place, sequence)
-            SELECT (SELECT coalesce(max(place), 0) FROM feed) + row_number() OVER (ORDER BY id),
-                event_sequence
-            FROM batch
+        WITH {_oldest_of("outbox")}, unplaced AS MATERIALIZED (
+            SELECT id, event_sequence || following AS members FROM batch
             WHERE event_sequence IS NOT NULL
                 AND (SELECT place FROM feed WHERE sequence = event_sequence) IS NULL
-        )
-        SELECT id, event_sequence IS NOT NULL, {_BODY} FROM batch ORDER BY id
-        """
+        ), placed AS (
+            INSERT INTO feed (place, sequence)
+            SELECT (SELECT coalesce(max(place), 0) FROM feed) + row_number() OVER (ORDER BY id, n),
+                member
+            FROM unplaced, unnest(members) WITH ORDINALITY AS run (member, n)
+        ) {_BODIES}"""
     )
-    return [Outgoing(*row) for row in rows]
+    return _outgoing(rows)
+
+
+def _ids(outgoing: Sequence[Outgoing]) -> list[int]:
+    return list({row.id for row in outgoing})
 
 
 async def mark_published(connection: Connection, published: Sequence[Outgoing]) -> None:
-    await connection.execute("DELETE FROM outbox WHERE id = ANY($1)", [row.id for row in published])
+    await connection.execute("DELETE FROM outbox WHERE id = ANY($1)", _ids(published))
 
 
 async def defer(connection: Connection, outgoing: Sequence[Outgoing]) -> None:
@@ -135,26 +198,19 @@ async def defer(connection: Connection, outgoing: Sequence[Outgoing]) -> None:
     await connection.execute(
         """
         WITH moved AS (DELETE FROM outbox WHERE id = ANY($1) RETURNING *)
-        INSERT INTO deferred_outbox (result_position, event_sequence, size)
-        SELECT result_position, event_sequence, size FROM moved ORDER BY id
+        INSERT INTO deferred_outbox (result_position, event_sequence, following, size)
+        SELECT result_position, event_sequence, following, size FROM moved ORDER BY id
         """,
-        [row.id for row in outgoing],
+        _ids(outgoing),
     )
 
 
 async def next_deferred(connection: Connection) -> list[Outgoing]:
-    rows = await connection.fetch(
-        f"""
-        SELECT id, event_sequence IS NOT NULL, {_BODY}
-        FROM ({_oldest_of("deferred_outbox")}) AS batch ORDER BY id
-        """
-    )
-    return [Outgoing(*row) for row in rows]
+    return _outgoing(await connection.fetch(f"WITH {_oldest_of('deferred_outbox')} {_BODIES}"))
 
 
 async def mark_deferred_published(connection: Connection, published: Sequence[Outgoing]) -> None:
-    ids = [row.id for row in published]
-    await connection.execute("DELETE FROM deferred_outbox WHERE id = ANY($1)", ids)
+    await connection.execute("DELETE FROM deferred_outbox WHERE id = ANY($1)", _ids(published))
 
 
 async def has_deferred(connection: Connection) -> bool:

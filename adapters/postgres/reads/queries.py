@@ -16,6 +16,7 @@ from creditnotes.domain.values.refusals import Refused
 from ..books.loading import invoices_where, notes_where
 from ..books.note_rules import IS_WAITING, MOVED_ON, MOVED_TO, REFUND_STATUS
 from ..database import Connection, Pool
+from ..queue import packing
 from ..queue.inbox import ValidatedMessage
 from ..rows import shaped
 from .reports import results_at
@@ -204,19 +205,22 @@ async def history_of(connection: Connection, note: Note) -> list[shapes.Step]:
 async def events_after(connection: Connection, place: int, limit: int) -> shapes.EventPage:
     """Events in the order of their commit. The cursor stays put when there is none."""
     rows = await connection.fetch(
-        """
-        SELECT place, CASE WHEN sum(size) OVER (ORDER BY place) - size < $3 THEN body END AS body
+        f"""
+        SELECT place, line, CASE WHEN sum(size) OVER (ORDER BY place) - size < $3
+            THEN (SELECT {packing.EVENT} FROM events WHERE sequence = page.sequence) END AS stored
         FROM (
-            SELECT place, body, pg_column_size(body) AS size FROM feed JOIN events USING (sequence)
-            WHERE place > $1 ORDER BY place LIMIT $2
+            SELECT place, sequence, line, coalesce(pg_column_size(plain), 2 * (
+                SELECT octet_length(packed) FROM events AS first
+                WHERE first.sequence = coalesce(events.packed_with, events.sequence))) AS size
+            FROM feed JOIN events USING (sequence) WHERE place > $1 ORDER BY place LIMIT $2
         ) AS page ORDER BY place
         """,
         place,
         limit + 1,
         _FEED_BYTES,
     )
-    shown = [row for row in rows[:limit] if row["body"]]
-    events = [jsontext.loads(row["body"]) for row in shown]
+    shown = [row for row in rows[:limit] if row["stored"]]
+    events = packing.documents(shown)
     after = str(shown[-1]["place"] if shown else place)
     return {"data": events, "next_cursor": after, "has_more": len(rows) > len(shown)}
 

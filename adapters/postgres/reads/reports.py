@@ -8,12 +8,12 @@ from creditnotes.domain.engine import shapes
 from creditnotes.domain.engine.results_and_events import bare_result
 from creditnotes.domain.engine.views import full_invoice_view, note_view
 from creditnotes.domain.messages.admission import PROVIDER_INLET
-from creditnotes.domain.values import jsontext
 from creditnotes.domain.values.money import to_major
 from creditnotes.domain.values.refusals import MustWait, Refused
 
 from ..books.loading import invoices_where, notes_where
 from ..database import Connection
+from ..queue import packing
 from ..queue.batches import NOT_HELD
 from ..queue.lanes import bare_envelope
 
@@ -58,7 +58,7 @@ async def results_at(
     """Each message's customer and result. One that is still queued shows as waiting."""
     rows = await connection.fetch(
         f"""
-        SELECT position, source, message_id, type, fingerprint, origin, results.body,
+        SELECT position, source, message_id, type, fingerprint, origin, {packing.RESULT} AS stored,
             refusal_code, refusal_detail, NOT {NOT_HELD} AS is_held,
             coalesce(queued.customer_id COLLATE "default", results.customer_id) AS customer_id
         FROM inbox LEFT JOIN results USING (position) LEFT JOIN pending AS queued USING (position)
@@ -66,13 +66,14 @@ async def results_at(
         """,
         positions,
     )
-    return {row["position"]: (row["customer_id"], _result(row)) for row in rows}
+    decided = iter(packing.documents([row for row in rows if row["stored"]]))
+    return {
+        row["position"]: (row["customer_id"], next(decided) if row["stored"] else _undecided(row))
+        for row in rows
+    }
 
 
-def _result(row: Any) -> shapes.Result:
-    if row["body"]:
-        result: shapes.Result = jsontext.loads(row["body"])
-        return result
+def _undecided(row: Any) -> shapes.Result:
     verdict: Refused | MustWait = MustWait(
         "queued", "stored, and not decided yet", "", expires=False
     )
@@ -121,16 +122,17 @@ async def events_of(
 ) -> list[shapes.Event]:
     """These customers' events, and those of these messages that had no known customer."""
     rows = await connection.fetch(
-        """
-        SELECT body, sequence FROM events WHERE customer_id = ANY($1)
+        f"""
+        SELECT {packing.EVENT} AS stored, line, sequence FROM events WHERE customer_id = ANY($1)
         UNION ALL
-        SELECT body, sequence FROM events WHERE customer_id = '' AND position = ANY($2)
+        SELECT {packing.EVENT}, line, sequence FROM events
+        WHERE customer_id = '' AND position = ANY($2)
         ORDER BY sequence
         """,
         customer_ids,
         positions,
     )
-    return [jsontext.loads(row["body"]) for row in rows]
+    return packing.documents(rows)
 
 
 async def sandbox_references_of(connection: Connection, customer_ids: Sequence[str]) -> list[str]:

@@ -11,8 +11,11 @@ from creditnotes.domain.values.money import to_major
 
 from ..books.note_rules import SIGN
 from ..database import PLAN_FENCE, Connection
+from ..queue import packing
 from ..queue.batches import NOT_HELD
 from ..rows import shaped
+
+_RESULTS_AT_ONCE = 5000
 
 
 class NoteTotals(TypedDict):
@@ -63,16 +66,22 @@ async def first_sendings(
 
 async def credited_by(connection: Connection, positions: Sequence[int]) -> list[NoteAmounts]:
     """The sums of the notes that these rows of a sheet issued."""
+    query = f"""
+        SELECT {packing.RESULT} AS stored FROM results
+        WHERE position = ANY($1) AND status = 'done' """
+    note_ids = []
+    for start in range(0, len(positions), _RESULTS_AT_ONCE):
+        rows = await connection.fetch(query, positions[start : start + _RESULTS_AT_ONCE])
+        note_ids += [result["credit_note_id"] for result in packing.documents(rows)]
     rows = await connection.fetch(
         f"""
         SELECT currency, count(*), sum(total), sum(total - subtotal), sum(refund)
-        FROM results, LATERAL (
+        FROM unnest($1::text[]) AS note_id, LATERAL (
             SELECT currency, total, subtotal, refund FROM notes
-            WHERE id = body ->> 'credit_note_id' AND draft IS NULL {PLAN_FENCE}
-        ) AS note
-        WHERE position = ANY($1) AND status = 'done' GROUP BY currency
+            WHERE id = note_id AND draft IS NULL {PLAN_FENCE}
+        ) AS note GROUP BY currency
         """,
-        positions,
+        note_ids,
     )
     return [NoteAmounts(row[0], *map(int, row[1:])) for row in rows]
 

@@ -10,6 +10,7 @@ from creditnotes.domain.messages.admission import INTERNAL_SOURCE, PROVIDER_INLE
 from creditnotes.domain.values.money import show
 
 from ..database import Connection
+from ..queue import packing
 from ..rows import shaped
 
 _EVENT_TITLES = {
@@ -115,31 +116,27 @@ def _message_detail(row: Any) -> str:
 
 async def _events(connection: Connection, note_id: str) -> list[_Step]:
     rows = await connection.fetch(
-        """
-        SELECT created_at, id, type,
-            CASE WHEN type = 'credit_note.refund_failed' THEN jsonb_path_query_array(
-                (body::json #> '{data,credit_note,refunds}')::jsonb,
-                '$[*] ? (@.status == "failed" && @.resolution == null).failure_reason') ->> -1
-            END AS reason,
-            CASE WHEN type = 'credit_note.applied' THEN coalesce(
-                body::json #>> '{data,invoice,number}', body::json #>> '{data,invoice,id}')
-            END AS invoice
+        f"""
+        SELECT created_at, id, type, line, CASE
+            WHEN type IN ('credit_note.refund_failed', 'credit_note.applied') THEN {packing.EVENT}
+        END AS stored
         FROM events WHERE note_id = $1 ORDER BY sequence
         """,
         note_id,
     )
-    return [
-        _Step(
-            row["created_at"],
-            "event",
-            f"Applied to invoice {row['invoice']}"
-            if row["invoice"]
-            else _EVENT_TITLES.get(row["type"], row["type"]),
-            row["reason"] or f"event {row['id']}",
-            is_fault=row["type"] == "credit_note.refund_failed",
-        )
-        for row in rows
-    ]
+    events = iter(packing.documents([row for row in rows if row["stored"]]))
+    return [_event_step(row, next(events)["data"] if row["stored"] else {}) for row in rows]
+
+
+def _event_step(row: Any, data: dict[str, Any]) -> _Step:
+    title, detail = _EVENT_TITLES.get(row["type"], row["type"]), f"event {row['id']}"
+    if is_fault := row["type"] == "credit_note.refund_failed":
+        refunds = data["credit_note"]["refunds"]
+        failed = [x for x in refunds if x["status"] == "failed" and not x["resolution"]]
+        detail = (failed and failed[-1]["failure_reason"]) or detail
+    elif invoice := data.get("invoice"):
+        title = f"Applied to invoice {invoice['number'] or invoice['id']}"
+    return _Step(row["created_at"], "event", title, detail, is_fault=is_fault)
 
 
 async def _changes(connection: Connection, note_id: str) -> list[_Step]:

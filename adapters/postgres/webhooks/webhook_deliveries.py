@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 
 from ..database import PLAN_FENCE, Connection
+from ..queue import packing
 
 # Renewed while a request is under way, so its length is what a dead worker costs.
 LEASE = timedelta(seconds=10)
@@ -32,7 +33,7 @@ class Delivery:
     retries: int
     event_id: str
     event_type: str
-    body: str
+    body: bytes
     traceparent: str | None
 
 
@@ -159,7 +160,8 @@ WITH open AS (
 )
 SELECT sequence, attempts, begun.id, retries, event.*
 FROM leased JOIN begun USING (sequence), LATERAL (
-    SELECT id, type, body, (SELECT traceparent FROM inbox WHERE position = events.position)
+    SELECT id, type, {packing.EVENT} AS stored,
+        (SELECT traceparent FROM inbox WHERE position = events.position), line
     FROM events WHERE sequence = leased.sequence {PLAN_FENCE}
 ) AS event
 ORDER BY sequence
@@ -168,7 +170,12 @@ ORDER BY sequence
 
 async def lease_due(connection: Connection, name: str, limit: int) -> list[Delivery]:
     """Take what is due and record an attempt of each. One that is down yields a single probe."""
-    return [Delivery(*row) for row in await connection.fetch(_LEASE_DUE, name, limit, LEASE)]
+    rows = await connection.fetch(_LEASE_DUE, name, limit, LEASE)
+    bodies = packing.unpack_all([row["stored"] for row in rows], [row["line"] for row in rows])
+    return [
+        Delivery(*row[:6], body=body, traceparent=row["traceparent"])  # type: ignore[misc]
+        for row, body in zip(rows, bodies, strict=True)
+    ]
 
 
 async def renew(connection: Connection, name: str, deliveries: Collection[Delivery]) -> None:

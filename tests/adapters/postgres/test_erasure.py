@@ -4,8 +4,10 @@ import json
 
 import asyncpg
 import pytest
+import zstandard
 
 from creditnotes.adapters.postgres.access import console_actions
+from creditnotes.adapters.postgres.queue import packing
 from creditnotes.adapters.postgres.verify import verify
 from creditnotes.workers.operations.retention import prune
 from tests.builders import goodwill, invoice, message, refund
@@ -58,7 +60,13 @@ async def found(driver, word):
         + ", $1) > 0"
         for table, column, is_bytes in columns
     )
-    return set(await driver.column(" UNION ".join(searches), word))
+    found = set(await driver.column(" UNION ".join(searches), word))
+    for table in ("events", "results"):
+        packs = await driver.column(f"SELECT packed FROM {table} WHERE packed IS NOT NULL")
+        opener = zstandard.ZstdDecompressor(zstandard.ZstdCompressionDict(packing.DICTIONARY))
+        if any(word.encode() in opener.decompress(pack) for pack in packs):
+            found.add(f"{table}.packed")
+    return found
 
 
 async def faults(driver):

@@ -20,4 +20,4 @@ def test_a_shared_field_is_written_as_if_it_were_not():
     fields = [None, shared, shared, equal, shared]
     objects = [{"id": n, "data": data, "after": True} for n, data in enumerate(fields)]
 
-    assert list(jsontext.dumps_sharing(objects, "data")) == list(map(jsontext.dumps, objects))
+    assert list(jsontext.dumps_sharing(objects, "data")) == list(map(jsontext.encode, objects))

@@ -46,9 +46,10 @@ FROM pg_index
 # Leasing refunds of any account, as the driver does.
 ONLY_IN_TESTS = "$3::text IS NULL"
 SET_VALID = "UPDATE pg_index SET indisvalid = $2 WHERE indexrelid = $1::text::regclass"
+# Before a COPY, asyncpg prepares a SELECT to learn the types, and never runs it.
 PREPARED = """
 SELECT statement, cardinality(parameter_types) FROM pg_prepared_statements
-WHERE statement !~ 'pg_catalog|pg_stat_activity|^SHOW'
+WHERE statement !~ 'pg_catalog|pg_stat_activity|^SHOW|^SELECT ".*" LIMIT 1$'
 """
 
 

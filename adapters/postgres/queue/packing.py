@@ -1,0 +1,62 @@
+"""Results and events as they are stored: compressed against the words that all of them share.
+
+PostgreSQL's own compression sees one value at a time, and leaves a short one as it is.
+"""
+
+import threading
+from collections.abc import Sequence
+from importlib.resources import files
+from typing import Any
+
+import zstandard
+
+from creditnotes.domain.values import jsontext
+
+# What is stored can be read only with these exact bytes, so that file must never change.
+DICTIONARY = (files(__package__) / "packing_dictionary.txt").read_bytes()
+_LEVEL = 1
+
+# An event's JSON is one line of a pack, which is in its own row or in that of an earlier event.
+# Where it was written by an earlier release or by an erasure, it is plain text.
+EVENT = """coalesce(events.packed, convert_to(events.plain, 'UTF8'),
+    (SELECT packed FROM events AS first WHERE first.sequence = events.packed_with))"""
+RESULT = "coalesce(results.packed, convert_to(results.body::text, 'UTF8'))"
+
+
+class _Codecs(threading.local):
+    def __init__(self) -> None:
+        words = zstandard.ZstdCompressionDict(DICTIONARY, zstandard.DICT_TYPE_RAWCONTENT)
+        self.compressor = zstandard.ZstdCompressor(_LEVEL, words)
+        self.decompressor = zstandard.ZstdDecompressor(words)
+
+
+_codecs = _Codecs()
+
+
+def pack_all(texts: list[bytes]) -> list[bytes]:
+    """In one call, since each lets go of the interpreter and may wait long to have it back."""
+    if not texts:
+        return []
+    frames: Any = _codecs.compressor.multi_compress_to_buffer(texts)
+    return [frames[index].tobytes() for index in range(len(texts))]
+
+
+def is_packed(stored: bytes) -> bool:
+    return stored.startswith(zstandard.FRAME_HEADER)
+
+
+def unpack_all(stored: Sequence[bytes], lines: Sequence[int] | None = None) -> list[bytes]:
+    """The JSON in values of `EVENT`, with their `line`, or in those of `RESULT`."""
+    packs = [value for value in dict.fromkeys(stored) if is_packed(value)]
+    opened: Any = _codecs.decompressor.multi_decompress_to_buffer(packs) if packs else ()
+    found = {pack: opened[index].tobytes().split(b"\n") for index, pack in enumerate(packs)}
+    return [
+        found[value][line] if value in found else value
+        for value, line in zip(stored, lines or [0] * len(stored), strict=True)
+    ]
+
+
+def documents(rows: Sequence[Any]) -> list[Any]:
+    """The events or results in rows that have `stored` and, if they are of events, `line`."""
+    texts = unpack_all([row["stored"] for row in rows], [row.get("line", 0) for row in rows])
+    return [jsontext.loads(text) for text in texts]

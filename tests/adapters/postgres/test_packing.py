@@ -1,0 +1,49 @@
+"""What is packed comes back byte for byte, in this release and in every later one."""
+
+import hashlib
+
+from creditnotes.adapters.postgres.queue import packing
+from creditnotes.adapters.redis import streams
+from creditnotes.domain.values import jsontext
+from tests.builders import goodwill, invoice, refund
+
+
+def test_the_dictionary_never_changes():
+    assert (
+        hashlib.sha256(packing.DICTIONARY).hexdigest()
+        == "974b0e5bc1a8bc9eb9272dd710f7b112184d2cc452506577c0953e76ef5f3b6e"
+    )
+
+
+def test_packed_and_plain_values_are_read_together():
+    first, second, plain = '{"memo":"Zeile\\nMüller"}'.encode(), b'{"id":"b"}', b'{\n"id": "c"}'
+    (pack,) = packing.pack_all([first + b"\n" + second])
+
+    assert packing.unpack_all([pack, plain, pack], [1, 1, 0]) == [second, plain, first]
+
+
+async def test_a_notes_two_events_are_stored_once_and_published_whole(driver):
+    await driver.send(invoice(paid="100.00"), refund(amount="10.00"), goodwill(memo="a\nb"))
+
+    entries = await driver.services.redis.xrange(streams.EVENTS)
+    published = [jsontext.loads(fields[streams.FIELD]) for _, fields in entries]
+    assert published == await driver.events()
+    kinds = [event["type"].removeprefix("credit_note.") for event in published]
+    assert kinds == ["created", "issued", "created", "issued", "refund_succeeded"]
+    holders = await driver.column("SELECT packed IS NOT NULL FROM events ORDER BY sequence")
+    assert holders == [True, False, True, False, True]
+
+
+async def test_a_large_batch_is_published_in_order_and_in_bounded_parts(driver):
+    notes = [goodwill(customer=f"cus_{n}", memo=f"{n:04}" * 1000) for n in range(250)]
+    await driver.store(*notes)
+    await driver.issue()
+
+    assert await driver.services.publisher.publish_batch(), "2.5 MB went out at once"
+    await driver.drain()
+
+    entries = await driver.services.redis.xrange(streams.EVENTS)
+    sequences = [jsontext.loads(fields[streams.FIELD])["sequence"] for _, fields in entries]
+    assert sequences == await driver.column("SELECT sequence FROM feed ORDER BY place")
+    assert sequences == list(range(1, 501))
+    assert await driver.services.redis.xlen(streams.RESULTS) == 250
