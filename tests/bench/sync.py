@@ -67,9 +67,7 @@ async def measure(count, limit):
 async def cpu_used(rig):
     """In seconds. A process that has ended counts toward its parent."""
     backend = await rig.database.fetchval("SELECT pg_backend_pid()")
-    server = process_stat(backend)[1]
-    children = Path(f"/proc/{server}/task/{server}/children").read_text().split()
-    ticks = sum(int(x) for pid in (server, *children) for x in process_stat(pid)[11:15])
+    ticks = family_ticks(process_stat(backend)[1])
     ended, redis = resource.getrusage(resource.RUSAGE_CHILDREN), rig.redis.info("cpu")
     return {
         "sync and its workers": ended.ru_utime + ended.ru_stime,
@@ -77,6 +75,11 @@ async def cpu_used(rig):
         "Redis": redis["used_cpu_sys"] + redis["used_cpu_user"],
         "the stand-in": time.process_time(),
     }
+
+
+def family_ticks(parent):
+    children = Path(f"/proc/{parent}/task/{parent}/children").read_text().split()
+    return sum(int(x) for pid in (parent, *children) for x in process_stat(pid)[11:15])
 
 
 def process_stat(pid):

@@ -48,10 +48,14 @@ class BillingAccount(PacedCalls):
 
     async def go_live(self) -> datetime:
         """What happened before it is mirrored, but gets no note and is not written back."""
+        connected_at = await self.connected_at()
+        return self._go_live or connected_at
+
+    async def connected_at(self) -> datetime:
         if not self._connected_at:
             async with self._pool.acquire() as connection:
                 self._connected_at = await progress.connected_at(connection, self.name)
-        return self._go_live or self._connected_at
+        return self._connected_at
 
     async def call(self, call: Callable[[], Awaitable[T]]) -> T:
         """Within the rate limit, and raising only `ProviderError`."""

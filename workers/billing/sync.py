@@ -27,7 +27,7 @@ from .accounts import BillingAccount
 from .comparing import Difference, differences, shown_in
 from .fetching import Fetcher
 from .storing import as_messages, payment_key, store
-from .write_back import hand_over, outbox_account, owe_unwritten
+from .write_back import early_notes, hand_over, outbox_account, owe_unwritten
 
 T = TypeVar("T")
 _TRIES = 8
@@ -108,6 +108,12 @@ class Sync:
         await self._account.go_live()
         async with self._pool.acquire() as connection:
             cursor = await progress.history_cursor(connection, name, since)
+        if cursor is not None:
+            try:
+                await self._patiently(partial(self._account.connector.history, since, cursor))
+            except Declined:
+                # Such as a draft that has been deleted since. Starting again repeats nothing.
+                cursor = None
         self.report["resumed"] = cursor is not None
         async with aclosing(self._pages(since, cursor)) as pages:
             async for readings, cursor in pages:
@@ -142,13 +148,10 @@ class Sync:
         for _ in range(2):
             await self._outbox.settle([name])
             await self._settle()
-        go_live = await account.go_live()
+        early = await early_notes(account)
         async with self._pool.acquire() as connection:
             left = await copies.unwritten(connection, name)
-            early = await copies.with_early_credit(
-                connection, account.system, account.entity, go_live
-            )
-        self.report["early_credit_count"] = early
+            self.report["early_credit_count"] = await copies.with_early_credit(connection, early)
         self.report["unwritten_count"] = len(left)
         self.report["unwritten"] = [{"number": x, "cause": y} for x, y in left[:_MOST_NAMED]]
 

@@ -14,7 +14,7 @@ from creditnotes.adapters.billing.copies import (
     cannot_raise,
 )
 from creditnotes.adapters.postgres.billing import copies
-from creditnotes.adapters.postgres.billing.copies import WRITE_BACK, Surroundings
+from creditnotes.adapters.postgres.billing.copies import WRITE_BACK, Early, Surroundings
 from creditnotes.adapters.postgres.books.loading import invoices_where, notes_where
 from creditnotes.adapters.postgres.database import Pool, snapshot, transaction
 from creditnotes.adapters.postgres.outbox import obligations
@@ -44,12 +44,18 @@ async def owe_unwritten(pool: Pool, account: BillingAccount) -> None:
             await copies.owe_unwritten(connection, name, account.system, account.entity, since)
 
 
+async def early_notes(account: BillingAccount) -> Early:
+    return Early(
+        account.entity, account.system, await account.go_live(), await account.connected_at()
+    )
+
+
 async def hand_over(pool: Pool, account: BillingAccount) -> None:
     """Owe the credit that is left on notes from before go-live, but not the notes."""
     if account.connector.writes_back:
-        name, before = outbox_account(account), await account.go_live()
+        early = await early_notes(account)
         async with pool.acquire() as connection:
-            await copies.hand_over(connection, name, account.system, account.entity, before)
+            await copies.hand_over(connection, outbox_account(account), early)
 
 
 class WriteBack(Errand):
@@ -81,10 +87,10 @@ class WriteBack(Errand):
 
     async def perform(self, job: Job) -> None:
         account, note_id = self._accounts[job.obligation.account], job.obligation.subject
-        go_live = await account.go_live()
+        go_live, connected_at = await account.go_live(), await account.connected_at()
         async with snapshot(self._pool) as connection:
             [note] = await notes_where(connection, "id = $2", note_id)
-            around = await copies.surroundings(connection, note_id, account.system)
+            around = await copies.surroundings(connection, note_id, account.system, connected_at)
             condition = "id = $2 AND billing_system = $3"
             invoices = await invoices_where(connection, condition, note.invoice_id, account.system)
         invoice = invoices[0] if invoices and not note.is_overpayment else None

@@ -13,6 +13,15 @@ _IS_CONNECTED = """EXISTS (
         AND billing_system = $2)"""
 
 
+def _spent_there(since: str) -> str:
+    """Of a note's credit. A billing system tells the time in whole seconds."""
+    return f"""(
+        SELECT coalesce(sum((spend -> 'matched' ->> notes.id)::bigint), 0)::bigint
+        FROM invoices, json_array_elements(spent_upstream) AS spend
+        WHERE invoices.id = ANY(ARRAY(SELECT invoice_id FROM applications WHERE note_id = notes.id))
+            AND (spend ->> 'spent_at')::timestamptz >= date_trunc('second', {since}))"""
+
+
 class Surroundings(NamedTuple):
     """Of a note."""
 
@@ -32,13 +41,14 @@ class Surroundings(NamedTuple):
     credit_only: bool
 
 
-async def surroundings(connection: Connection, note_id: str, system: str) -> Surroundings:
+async def surroundings(
+    connection: Connection, note_id: str, system: str, connected_at: datetime
+) -> Surroundings:
+    """What was spent before the first connection was there already, so is not handed over."""
+    since = "CASE WHEN credit_only THEN $3::timestamptz ELSE '-infinity' END"
     row = await connection.fetchrow(
         f"""
-        SELECT {_IS_CONNECTED}, (
-                SELECT coalesce(sum((spend -> 'matched' ->> $1)::bigint), 0)::bigint
-                FROM invoices, json_array_elements(spent_upstream) AS spend
-                WHERE id = ANY(ARRAY(SELECT invoice_id FROM applications WHERE note_id = $1))),
+        SELECT {_IS_CONNECTED}, {_spent_there(since)},
             debits.*, (
                 SELECT coalesce(sum(total - reversed), 0)::bigint FROM notes AS other
                 WHERE other.invoice_id = notes.invoice_id AND reason = 'overpayment'
@@ -53,8 +63,7 @@ async def surroundings(connection: Connection, note_id: str, system: str) -> Sur
         ) AS debits
         WHERE id = $1
         """,
-        note_id,
-        system,
+        *(note_id, system, connected_at),
     )
     assert row
     return Surroundings(*row)
@@ -135,25 +144,30 @@ async def owe_unwritten(
     )
 
 
+# The books take a spend from the oldest note, so one of these may have paid for a later note's.
 _EARLY_CREDIT = f"""
-    FROM notes WHERE entity = $1 AND issued_at < $3 AND remaining > held AND NOT imported
+    FROM notes WHERE entity = $1 AND issued_at < $3 AND credit_balance > 0 AND NOT imported
         AND expires_at IS NULL AND {_IS_CONNECTED}
+        AND (remaining > held OR {_spent_there("$4::timestamptz")} > 0)
         AND NOT EXISTS (SELECT FROM billing_copies WHERE note_id = notes.id)"""
 
 
-async def with_early_credit(
-    connection: Connection, system: str, entity: str, before: datetime
-) -> int:
-    """How many notes from before that time have credit that the billing system was never given."""
-    return int(
-        await connection.fetchval(f"SELECT count(*) {_EARLY_CREDIT}", entity, system, before)
-    )
+class Early(NamedTuple):
+    """Which notes are from before go-live."""
+
+    entity: str
+    system: str
+    go_live: datetime
+    connected_at: datetime
 
 
-async def hand_over(
-    connection: Connection, account: str, system: str, entity: str, before: datetime
-) -> None:
-    """From now on the credit of those notes is followed, as that of a note with no invoice is."""
+async def with_early_credit(connection: Connection, early: Early) -> int:
+    """How many have credit that the billing system was never given."""
+    return int(await connection.fetchval(f"SELECT count(*) {_EARLY_CREDIT}", *early))
+
+
+async def hand_over(connection: Connection, account: str, early: Early) -> None:
+    """From now on their credit is followed, as that of a note with no invoice is."""
     async with connection.transaction():
         rows = await connection.fetch(
             f"""
@@ -163,7 +177,7 @@ async def hand_over(
                 SELECT id, 0, 0, '{{}}', '{{}}', true FROM early ON CONFLICT DO NOTHING)
             SELECT * FROM early
             """,
-            *(entity, system, before),
+            *early,
         )
         await owe(connection, (Owed(WRITE_BACK, x[0], account, x[0], None, *x[1:]) for x in rows))
 

@@ -17,7 +17,7 @@ SELECT notes.id, number, currency, NULL AS part, copy.credit, copy.credited,
     unsettled.note_id IS NULL AS is_settled,
     NOT (imported OR credit_only) AND reason <> 'overpayment'
         AND invoices.billing_system IS NOT NULL AND invoices.cancelled IS NULL AS has_copy,
-    taken_back, imported
+    taken_back, imported, credit_only
 FROM billing_copies AS copy JOIN notes ON notes.id = copy.note_id
     LEFT JOIN (SELECT id, billing_system, cancelled FROM invoices) AS invoices
         ON invoices.id = invoice_id
@@ -43,7 +43,8 @@ AUDITS = (
                 "its billing system has credit of {}, but should have {}, and no write is due",
                 "credit",
                 # While a refund is open, Chargebee has none of the note's credit yet.
-                "CASE WHEN is_settled AND NOT imported THEN free ELSE least(credit, free) END",
+                "CASE WHEN is_settled AND NOT (imported OR credit_only) THEN free"
+                " ELSE least(credit, free) END",
             ),
             Rule(
                 LOST_WORK,

@@ -274,6 +274,8 @@ class StripeStandIn(StandIn, StripeServer):
     def newest_first(self, kind, after):
         records = self._all(kind)
         names = list(reversed(records))
+        if after and after not in records:
+            raise Refusal(f"No such object: {after}")
         return map(records.get, names[names.index(after) + 1 :] if after else names)
 
     def _all(self, kind):

@@ -176,6 +176,16 @@ async def test_go_live_is_the_first_connection_unless_it_is_set(connect):
     )
 
 
+@only("stripe")
+async def test_a_sync_whose_place_is_gone_starts_again(shop, vendor):
+    name = vendor.add_invoice(ADA, 10_000)
+    await shop.pool.execute("UPDATE billing_accounts SET history_cursor = 'invoices in_deleted'")
+
+    report = await shop.sync()
+
+    assert (report["resumed"], (await shop.invoice(name))["total"]) == (False, "100.00")
+
+
 async def test_an_entity_has_its_own_go_live(connect, vendor):
     own = {"default": {"go_live": "2026-05-01", "stripe_rate_limit": 100}}
     shop = await connect(go_live="2026-03-01", provider_accounts=own)

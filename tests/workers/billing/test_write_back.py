@@ -598,6 +598,27 @@ async def test_credit_from_before_go_live_is_handed_over_once_and_only_when_aske
         assert (await verify(connection, books.driver.services.policy)).faults == []
 
 
+@only("stripe")
+@pytest.mark.parametrize(
+    ("days_ago", "handed_over"), [(0, 3_000), (30, 0)], ids=["since", "before"]
+)
+async def test_early_credit_that_was_matched_is_handed_over_if_it_was_spent_since_connecting(
+    before_go_live, vendor, days_ago, handed_over
+):
+    books = before_go_live
+    await books.driver.set_clock("2026-01-05T00:00:00Z")
+    await books.do(goodwill(customer=ADA, total="-30.00"))
+    vendor.time = vendor.now() - days_ago * 86_400
+    vendor.balances[ADA] = -3_000
+    await books.billed()
+    vendor.time = None
+    assert (await books.shop.notes())[0]["status"] == "applied"
+
+    await books.shop.sync(hands_over=True)
+
+    assert vendor.credit_of(ADA) == handed_over
+
+
 async def test_a_failed_refund_of_an_earlier_note_that_is_set_off_is_listed(before_go_live, vendor):
     books = before_go_live
     name = await part_paid(books)
