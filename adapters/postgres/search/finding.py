@@ -49,20 +49,29 @@ SELECT customer_id FROM (
 """
 # People type the end of a number, so those that end so come first. Then the short, then the late.
 _NUMBERS = f"""
-SELECT number FROM (
-    SELECT folded, numbers FROM (
-        SELECT * FROM search_numbers WHERE trigrams(folded) @@ $1::text::tsquery {PLAN_FENCE}
-    ) AS likely WHERE source = $4 AND strpos(folded, $2) > 0
-    ORDER BY strpos(folded, $2 || E'\\n') = 0, shortest, highest DESC LIMIT $3
-) AS best, unnest(numbers, string_to_array(folded, E'\\n')) AS each (number, line)
-WHERE strpos(line, $2) > 0 GROUP BY number, line
-ORDER BY right(line, length($2)) <> $2, length(line), number DESC LIMIT $3
+WITH likely AS MATERIALIZED (
+    SELECT source, id, shortest, highest, folded LIKE $2 || E'\\n%' AS ends FROM search_numbers
+    WHERE trigrams(folded) @@ $1::text::tsquery AND folded LIKE $2 || '%'
+)
+SELECT wanted.source, numbered.id FROM unnest('{{notes,invoices}}'::text[]) AS wanted (source),
+unnest(ARRAY(
+    SELECT number FROM (
+        SELECT id FROM likely WHERE source = wanted.source
+        ORDER BY ends DESC, shortest, highest DESC LIMIT $3
+    ) AS best, LATERAL (
+        SELECT numbers, folded FROM search_numbers
+        WHERE source = wanted.source AND id = best.id {PLAN_FENCE}
+    ) AS packed, unnest(numbers, string_to_array(folded, E'\\n')) AS each (number, line)
+    WHERE line LIKE $2 || '%' GROUP BY number, line
+    ORDER BY line LIKE $2 DESC, length(line), number DESC LIMIT $3
+)) WITH ORDINALITY AS best (label, place), LATERAL (
+    SELECT id FROM notes WHERE wanted.source = 'notes' AND number = label
+    UNION ALL SELECT id FROM invoices WHERE wanted.source = 'invoices' AND number = label
+    UNION ALL SELECT id FROM invoices
+        WHERE wanted.source = 'invoices' AND id = label AND coalesce(number, id) = label
+    LIMIT $3
+) AS numbered ORDER BY place
 """
-_NUMBERED = {
-    "notes": "SELECT id FROM notes WHERE number = wanted",
-    "invoices": """SELECT id FROM invoices WHERE number = wanted
-        UNION ALL SELECT id FROM invoices WHERE id = wanted AND coalesce(number, id) = wanted""",
-}
 
 
 @dataclass(frozen=True, slots=True)
@@ -108,13 +117,9 @@ async def _add_parts(
     await connection.execute(
         f"SET LOCAL statement_timeout = {_MOST_MILLISECONDS}; SET LOCAL work_mem = '32MB'"
     )
-    for source, numbered in _NUMBERED.items():
-        rows = await connection.fetch(
-            f"""SELECT id FROM unnest(ARRAY({_NUMBERS})) WITH ORDINALITY AS best (wanted, place),
-                LATERAL ({numbered} LIMIT $3) AS numbered ORDER BY place LIMIT $3""",
-            *(_trigrams([folded]), folded, limit, source),
-        )
-        found[source] += [row["id"] for row in rows]
+    ending = f"%{_literal(folded)}"
+    for source, id_ in await connection.fetch(_NUMBERS, _trigrams([folded]), ending, limit):
+        found[source].append(id_)
     # Ann before Annette, and Annette before Joanna.
     for parts in ([f" {folded} "], [f" {folded}"], folded.split()):
         if len(set(found["customers"])) < limit:
@@ -126,9 +131,14 @@ async def _add_parts(
 
 
 async def _customers_with(connection: Connection, parts: list[str], limit: int) -> list[str]:
-    patterns = ["%" + re.sub(r"[\\%_]", r"\\\g<0>", part) + "%" for part in dict.fromkeys(parts)]
+    patterns = [f"%{_literal(part)}%" for part in dict.fromkeys(parts)]
     rows = await connection.fetch(_CUSTOMERS, _trigrams(parts), patterns, limit)
     return [row["customer_id"] for row in rows]
+
+
+def _literal(text: str) -> str:
+    """For LIKE."""
+    return re.sub(r"[\\%_]", r"\\\g<0>", text)
 
 
 def _trigrams(parts: list[str]) -> str:

@@ -153,7 +153,7 @@ async def test_no_search_and_no_indexing_scans_a_table(driver, installation):
         for text, count in await statements_of(driver.pool)
         if "search_" in text or text == finding._WHOLE
     }
-    assert sum("trigrams" in text for text, _ in statements) == 3
+    assert sum("trigrams" in text for text, _ in statements) == 2
     for change in ("SELECT", "VACUUM ANALYZE"):
         await driver.pool.execute(change)
         scans = await scans_among(statements, installation.database_url, for_batches=False)
