@@ -14,32 +14,47 @@ MOST_APPLICATIONS_LISTED = 100
 
 
 class PaymentTotals(Record, frozen=True):
-    """Of payments that no provider has acted on, and that owe nothing."""
-
     count: int
     received: int
     pending: int
     refundable: int
 
+    def plus(self, payment: Payment, sign: int) -> "PaymentTotals":
+        return PaymentTotals(
+            self.count + sign,
+            self.received + sign * payment.received,
+            self.pending + sign * payment.amount * (payment.status == "pending"),
+            self.refundable + sign * payment.refundable,
+        )
+
 
 class AbridgedInvoice(Invoice, frozen=True, kw_only=True):
-    left_out: PaymentTotals
+    """It lists the payments that are named, that owe a refund, or that a provider has acted on."""
+
+    # Of all its payments, which may therefore change only through `with_payment`.
+    totals: PaymentTotals
 
     @property
     def payment_count(self) -> int:
-        return super().payment_count + self.left_out.count
+        return self.totals.count
 
     @property
     def received(self) -> int:
-        return super().received + self.left_out.received
+        return self.totals.received + self.credit_received + self.withheld
 
     @property
     def pending(self) -> int:
-        return super().pending + self.left_out.pending
+        return self.totals.pending
 
     @property
     def refundable(self) -> int:
-        return super().refundable + self.left_out.refundable
+        return self.totals.refundable
+
+    def with_payment(self, payment: Payment) -> "AbridgedInvoice":
+        totals = self.totals.plus(payment, 1)
+        if before := self.payment(payment.id):
+            totals = totals.plus(before, -1)
+        return replace(self, payments=super().with_payment(payment).payments, totals=totals)
 
 
 class AbridgedPayment(Payment, frozen=True, kw_only=True):

@@ -256,4 +256,7 @@ class Invoice(Record, frozen=True, kw_only=True):
         return next((p for p in self.payments if p.id == payment_id), None)
 
     def with_payment(self, payment: Payment) -> "Invoice":
-        return replace(self, payments=tuple({p.id: p for p in (*self.payments, payment)}.values()))
+        if not self.payment(payment.id):
+            return replace(self, payments=(*self.payments, payment))
+        payments = [payment if p.id == payment.id else p for p in self.payments]
+        return replace(self, payments=tuple(payments))

@@ -124,6 +124,8 @@ async def measure(rig, prepared, measured, options):
         if prepared:
             await _publish(rig, prepared)
         rig.redis.delete(EVENTS, RESULTS)
+        # Or autovacuum would add what earlier cases left to this one's cost.
+        await rig.database.execute("VACUUM ANALYZE")
         before = await _seconds(rig, workers)
         async with asyncio.timeout(options.seconds):
             await _publish(rig, measured)

@@ -1,6 +1,6 @@
 """Reading invoices and notes: only those that a batch can touch."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from datetime import datetime
 from decimal import Decimal
 from fractions import Fraction
@@ -75,7 +75,7 @@ _OPEN_OR_ONE_OF_EACH = """customer_id = ANY($2) AND (
 
 
 def _invoices(condition: str, listed: str = "true", also: str = "") -> str:
-    return f"""{_WITHIN_BUDGET} FROM (
+    return f"""{_WITHIN_BUDGET}, customer_id FROM (
         SELECT invoices.*, {also}
             ARRAY(SELECT p FROM payments AS p WHERE invoice_id = invoices.id AND {listed}
                 ORDER BY ordinal) AS payments,
@@ -111,9 +111,13 @@ async def notes_where(
 
 
 def _decode(decoder: "msgspec.json.Decoder[T]", rows: list[Any]) -> list[T]:
+    return [decoder.decode(row[0]) for row in _within_budget(rows)]
+
+
+def _within_budget(rows: list[Any]) -> list[Any]:
     if rows and rows[0][0] is None:
         raise TooMuchToLoad
-    return [decoder.decode(row[0]) for row in rows]
+    return rows
 
 
 async def load_books(
@@ -263,14 +267,15 @@ class _Loader:
             found = await self._invoices(list(wanted))
             ids = {invoice.replaced_by for invoice in found if invoice.replaced_by}
 
-    async def _invoices(self, ids: list[str]) -> Sequence[Invoice]:
-        found: Sequence[Invoice]
-        if paying := list(self._without["payments"]):
-            query = _invoices("id = ANY($2)", abridging.IS_LISTED, abridging.LEFT_OUT)
+    async def _invoices(self, ids: list[str]) -> list[Invoice]:
+        if paying := self._without["payments"]:
+            query = _invoices("id = ANY($2)", abridging.IS_LISTED, abridging.TOTALS)
             named = list(self.read_set.payment_ids)
-            found = _decode(
-                _ABRIDGED, await self.connection.fetch(query, self.budget, ids, paying, named)
-            )
+            rows = await self.connection.fetch(query, self.budget, ids, list(paying), named)
+            found = [
+                (_ABRIDGED if customer_id in paying else _INVOICE).decode(record)
+                for record, customer_id in _within_budget(rows)
+            ]
         else:
             found = await invoices_where(self.connection, "id = ANY($2)", ids, budget=self.budget)
         self.books.add(found, ())
@@ -283,7 +288,7 @@ class _Loader:
         if invoice_ids := [
             x.id
             for x in self.books.invoices.values()
-            if x.customer_id in customer_ids and x.payment_count > len(x.payments)
+            if x.customer_id in customer_ids and isinstance(x, AbridgedInvoice)
         ]:
             await self._invoices(invoice_ids)
         if note_ids := [
