@@ -95,7 +95,8 @@ async def write_books(
     old_payments = {paid.id: paid for invoice in old_invoices for paid in invoice.payments}
     payments = [p for x in invoices.values() for p in x.payments if p != old_payments.get(p.id)]
     await _PAYMENTS.insert(connection, [p for p in payments if p.id not in old_payments])
-    await _PAYMENTS.update(connection, [p for p in payments if p.id in old_payments], old_payments)
+    changed = [paid.whole() for paid in payments if paid.id in old_payments]
+    await _PAYMENTS.update(connection, changed, old_payments)
 
     await _write_notes(connection, notes, old_notes)
     await approvals.write(connection, [x for d in decisions for x in d.requests])
