@@ -82,13 +82,13 @@ end
 # One call, as the client spends more on each command of a pipeline than Redis does.
 _APPEND = f"""{_MAKE_ROOM}
 local needed = 0
-for place = 4, #ARGV, 2 do needed = needed + #ARGV[place] end
+for place = 4, #ARGV do needed = needed + #ARGV[place] end
 -- Redis would let a script that has trimmed go on past the limit.
 if not make_room(needed) then return redis.error_reply('OOM no room for results and events') end
-for place = 3, #ARGV, 2 do
-    redis.call('XADD', KEYS[tonumber(ARGV[place])], 'MAXLEN', '~', ARGV[1], '*', ARGV[2],
-        ARGV[place + 1])
+for place = 4, #ARGV do
+    redis.call('XADD', KEYS[ARGV[3]:byte(place - 3)], '*', ARGV[2], ARGV[place])
 end
+for n = 1, 2 do redis.call('XTRIM', KEYS[n], 'MAXLEN', '~', ARGV[1]) end
 """
 
 
@@ -143,14 +143,15 @@ async def remove(redis: Redis, entry_ids: Iterable[bytes]) -> None:
 
 async def publish(redis: Redis, entries: Iterable[tuple[str, bytes]], max_length: int) -> None:
     """Append each body to its stream, in order, leaving out any that is too large for Redis."""
-    places = {RESULTS: b"1", EVENTS: b"2"}
-    pairs: list[bytes] = []
+    # For each body, one byte that says which of the script's keys is its stream.
+    places, bodies = bytearray(), []
     for stream, body in entries:
         if len(body) <= _SMALL_ENTRY_BYTES or await _can_hold(redis, len(body)):
-            pairs += places[stream], body
+            places.append(1 if stream == RESULTS else 2)
+            bodies.append(body)
         else:
             log.warning("Left an entry of %d bytes out of %s; raise maxmemory", len(body), stream)
-    await redis.eval(_APPEND, 2, RESULTS, EVENTS, max_length, FIELD, *pairs)
+    await redis.eval(_APPEND, 2, RESULTS, EVENTS, max_length, FIELD, bytes(places), *bodies)
 
 
 async def _can_hold(redis: Redis, size: int) -> bool:

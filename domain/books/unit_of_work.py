@@ -3,10 +3,9 @@
 import hashlib
 import math
 import uuid
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
 from datetime import datetime
 from itertools import zip_longest
 from typing import Any
@@ -14,6 +13,7 @@ from typing import Any
 from ..messages import keys
 from ..messages.admission import Sender
 from ..values.codes import EventType
+from ..values.records import Record
 from ..values.refusals import OtherCustomer, Refused, not_yet_known
 from . import note_index
 from .approvals import Request, Requests
@@ -26,9 +26,11 @@ from .notes import Note, Refund
 from .payments import MANUAL, Payment
 from .policy import Policy
 
+# A UUID has its variant in the top two bits of its 17th digit.
+_VARIANT = {f"{digit:x}": f"{digit & 3 | 8:x}" for digit in range(16)}
 
-@dataclass(frozen=True, slots=True)
-class Arrival:
+
+class Arrival(Record, frozen=True):
     """What is known of a message besides its content."""
 
     position: int
@@ -187,7 +189,7 @@ class UnitOfWork:
         self.note_id: str | None = None
         # What the sender should know, though the message is done.
         self.remarks: list[str] = []
-        self._derived: Counter[tuple[str, ...]] = Counter()
+        self._derived: dict[tuple[str, ...], int] = {}
 
     def find_invoice(self, invoice_id: str) -> Invoice | None:
         return self.invoices.get(invoice_id) or self.books.invoices.get(invoice_id)
@@ -373,14 +375,17 @@ class UnitOfWork:
         self.entries.append(entry)
 
     def derive(self, *purpose: str) -> uuid.UUID:
+        return uuid.UUID(self._derived_hex(purpose))
+
+    def new_id(self, prefix: str) -> str:
+        return f"{prefix}_{self._derived_hex((prefix,))}"
+
+    def _derived_hex(self, purpose: tuple[str, ...]) -> str:
         """A UUID5 that is the same whenever this message is decided, even after a restore.
 
         Providers know refunds by these, so the recipe must never change.
         """
-        self._derived[purpose] += 1
-        name = (self.policy.deployment, self.arrival.key, *purpose, str(self._derived[purpose]))
-        digest = hashlib.sha1("\x00".join(name).encode(), usedforsecurity=False).digest()
-        return uuid.UUID(bytes=digest[:16], version=5)
-
-    def new_id(self, prefix: str) -> str:
-        return f"{prefix}_{self.derive(prefix).hex}"
+        self._derived[purpose] = count = self._derived.get(purpose, 0) + 1
+        name = "\x00".join((self.policy.deployment, self.arrival.key, *purpose, str(count)))
+        digest = hashlib.sha1(name.encode(), usedforsecurity=False).hexdigest()
+        return f"{digest[:12]}5{digest[13:16]}{_VARIANT[digest[16]]}{digest[17:32]}"

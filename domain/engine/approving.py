@@ -1,6 +1,5 @@
 """Holding a command until a second person approves it, and then carrying it out as it was sent."""
 
-import dataclasses
 from collections.abc import Callable
 from contextlib import nullcontext
 
@@ -149,7 +148,7 @@ def _approve(
 def _replay(work: UnitOfWork, request: Request, waiting: Note | None, handle: Handle) -> None:
     """As the request's own message, so that ids and provider keys derive from that."""
     approval = work.arrival
-    work.arrival = dataclasses.replace(
+    work.arrival = replace(
         approval,
         position=request.position,
         approved_in=approval.position,

@@ -40,7 +40,7 @@ from ..handlers.supplement import supplement_invoice, supplement_note
 from ..messages.admission import INTERNAL_SOURCE
 from ..messages.envelope import Envelope
 from ..values.codes import EventType
-from ..values.records import replace
+from ..values.records import Record, replace
 from ..values.refusals import MustWait, OtherCustomer, Refused
 from .approving import carry_out
 from .credit_limits import check_within_limits
@@ -85,15 +85,13 @@ _HANDLERS: dict[type[m.Data], Callable[[UnitOfWork, Any], None]] = {
 _LINES_PER_BATCH = 10_000
 
 
-@dataclass(frozen=True, slots=True)
-class Message:
+class Message(Record, frozen=True):
     arrival: Arrival
     envelope: Envelope
     origin: str | None = None
 
 
-@dataclass(frozen=True, slots=True)
-class Event:
+class Event(Record, frozen=True):
     """Holds the note and invoice as they stood once its message was carried out."""
 
     id: str
@@ -125,7 +123,10 @@ class Decision:
     @property
     def approval(self) -> Request | None:
         """The request that the message made or decided, if one had to wait."""
-        return next((x for x in self.requests if x.status != "not_needed"), None)
+        for request in self.requests:
+            if request.status != "not_needed":
+                return request
+        return None
 
     remarks: list[str] = field(default_factory=list)
 

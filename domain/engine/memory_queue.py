@@ -2,9 +2,9 @@
 
 import heapq
 from collections import defaultdict
-from dataclasses import replace
 
 from ..books.unit_of_work import Books
+from ..values.records import replace
 from ..values.refusals import MustWait, OtherCustomer
 from .decide import Decision, Message, carry_forward
 

@@ -1,6 +1,6 @@
 """Results and events, as senders and receivers see them."""
 
-import dataclasses
+from collections.abc import Sequence
 from typing import get_args
 
 from ..messages.envelope import Envelope
@@ -47,7 +47,10 @@ def bare_result(
     return result
 
 
-def result_view(decision: Decision, stamps: Stamps) -> shapes.Result:
+def result_view(
+    decision: Decision, stamps: Stamps, events: Sequence[shapes.Event] = ()
+) -> shapes.Result:
+    """`events` are the decision's, if they are at hand. One may show the invoice already."""
     message, verdict = decision.message, decision.verdict
     assert verdict is None or isinstance(verdict, Refused | MustWait)
     result = bare_result(message.envelope, message.origin, verdict)
@@ -55,11 +58,14 @@ def result_view(decision: Decision, stamps: Stamps) -> shapes.Result:
         result["detail"] = "; ".join(list(dict.fromkeys(decision.remarks))[:_MOST_REMARKS])
     if decision.approval:
         result["approval"] = approval_view(decision.approval)
-    return result | {
-        "credit_note_id": decision.note.id if decision.note else None,
-        "credit_note_ids": decision.made,
-        "invoice": invoice_view(stamps.invoice(decision.invoice)) if decision.invoice else None,
-    }
+    result["credit_note_id"] = decision.note.id if decision.note else None
+    result["credit_note_ids"] = decision.made
+    if invoice := decision.invoice:
+        if events and _with_fewer_credits(decision.events[0]).invoice is invoice:
+            result["invoice"] = events[0]["data"]["invoice"]
+        else:
+            result["invoice"] = invoice_view(stamps.invoice(invoice))
+    return result
 
 
 def preview_view(decision: Decision, stamps: Stamps) -> shapes.Result:
@@ -77,15 +83,16 @@ def event_views(decision: Decision, stamps: Stamps, sequences: list[int]) -> lis
     }
     contents: dict[tuple[int, int], shapes.EventData] = {}
     views: list[shapes.Event] = []
-    events = [_with_fewer_credits(event) for event in decision.events]
+    events = list(map(_with_fewer_credits, decision.events))
+    approval, time = decision.approval, time_view(stamps.at)
     for event, sequence in zip(events, sequences, strict=True):
         # `created` and `issued` show the same note, so it is rendered once.
         shown = (id(event.note), id(event.invoice))
         if shown not in contents:
             contents[shown] = _content(event, stamps, cause)
         data = contents[shown]
-        if decision.approval:
-            data = data | {"approval": approval_view(decision.approval)}
+        if approval:
+            data = data | {"approval": approval_view(approval)}
         if event.replacement:
             data = data | {"replacement": full_invoice_view(stamps.invoice(event.replacement))}
         if isinstance(decision.verdict, Refused):
@@ -101,7 +108,7 @@ def event_views(decision: Decision, stamps: Stamps, sequences: list[int]) -> lis
                 "id": event.id,
                 "source": EVENT_SOURCE,
                 "type": event.type,
-                "time": time_view(stamps.at),
+                "time": time,
                 "datacontenttype": "application/json",
                 "sequence": sequence,
                 **context,
@@ -118,7 +125,7 @@ def _with_fewer_credits(event: Event) -> Event:
     if len(invoice.credits) <= _MOST_CREDITS_LISTED:
         return event
     own = tuple(x for x in note.applications if x.invoice_id == invoice.id)
-    return dataclasses.replace(event, invoice=replace(invoice, credits=own))
+    return replace(event, invoice=replace(invoice, credits=own))
 
 
 def _content(event: Event, stamps: Stamps, cause: shapes.Cause) -> shapes.EventData:

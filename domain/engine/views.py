@@ -1,7 +1,7 @@
 """Notes and invoices as users see them."""
 
 from datetime import datetime
-from typing import Any, cast
+from typing import cast
 
 from ..books.approvals import Approval, Request
 from ..books.invoices import Invoice, Line, Period
@@ -239,15 +239,16 @@ def _refund(refund: Refund) -> shapes.Refund:
 
 
 def _note_line(line: NoteLine, sign: int, currency: str) -> shapes.NoteLine:
+    net, tax = sign * line.amounts.net, sign * sum(line.amounts.taxes)
     view: shapes.NoteLine = {
         "description": line.description,
         "invoice_line_id": line.invoice_line_id,
-        "amount": to_major(sign * line.amounts.net, currency),
-        "tax": to_major(sign * line.amounts.tax, currency),
-        "gross_amount": to_major(sign * line.amounts.gross, currency),
+        "amount": to_major(net, currency),
+        "tax": to_major(tax, currency),
+        "gross_amount": to_major(net + tax, currency),
         "taxes": _taxes(line.taxes, line.amounts, sign, currency),
     }
-    if quantity := quantity_view(line.quantity):
+    if line.quantity is not None and (quantity := quantity_view(line.quantity)):
         view["quantity"] = quantity
     if line.unit_price is not None:
         view["unit_price"] = line.unit_price
@@ -301,11 +302,11 @@ def _payment(payment: Payment, currency: str) -> shapes.Payment:
 def _taxes(
     taxes: tuple[Tax, ...], amounts: Amounts, sign: int, currency: str
 ) -> list[shapes.TaxAmount]:
-    bases: list[Any] = [sign * base for base in amounts.bases] or [None] * len(taxes)
-    return [
-        _tax(tax, sign * amount, currency, base)
-        for tax, amount, base in zip(taxes, amounts.taxes, bases, strict=True)
-    ]
+    views = []
+    for place, tax in enumerate(taxes):
+        base = sign * amounts.bases[place] if amounts.bases else None
+        views.append(_tax(tax, sign * amounts.taxes[place], currency, base))
+    return views
 
 
 def _tax(tax: Tax, amount: int, currency: str, base: int | None = None) -> shapes.TaxAmount:
@@ -316,9 +317,16 @@ def _tax(tax: Tax, amount: int, currency: str, base: int | None = None) -> shape
     }
     if base is not None:
         view["base"] = to_major(base, currency)
-    for name in ("name", "type", "category", "exemption_reason", "exemption_reason_code"):
-        if (value := getattr(tax, name)) is not None:
-            view[name] = value
+    if tax.name is not None:
+        view["name"] = tax.name
+    if tax.type is not None:
+        view["type"] = tax.type
+    if tax.category is not None:
+        view["category"] = tax.category
+    if tax.exemption_reason is not None:
+        view["exemption_reason"] = tax.exemption_reason
+    if tax.exemption_reason_code is not None:
+        view["exemption_reason_code"] = tax.exemption_reason_code
     return view
 
 

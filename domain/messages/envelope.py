@@ -1,7 +1,7 @@
 """Reading a CloudEvents envelope into a typed message, or into the reason why not."""
 
 import difflib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from pydantic import ValidationError
@@ -44,7 +44,8 @@ def read_envelope(raw: bytes) -> Envelope:
         trace = read_traceparent(event.get("traceparent"))
         message_id = _attribute(event, "id")
         source = _attribute(event, "source", DEFAULT_SOURCE)
-        jsontext.check_storable(event)
+        if not jsontext.is_plainly_storable(raw):
+            jsontext.check_storable(event)
         if not isinstance(flag := event.get("preview", False), bool):
             raise Refused("invalid_message", "preview: must be true or false")
         preview = flag
@@ -63,17 +64,14 @@ def read_envelope(raw: bytes) -> Envelope:
     return Envelope(message_id, source, kind, digest, data, None, preview, trace, expect)
 
 
-def reread_envelope(stored: Envelope, body: bytes | None, refusal: Refused | None) -> Envelope:
-    """Complete the envelope of a stored message, whose text intake has already checked."""
-    if refusal or body is None:
-        return replace(stored, refusal=refusal)
+def reread(kind: str, body: bytes) -> tuple[Data, str | None]:
+    """The `data` and `expect` of a stored message, whose text intake has already checked."""
     event = jsontext.reread(body)
     try:
-        data = read_data(stored.type or "", event["data"])
+        return read_data(kind, event["data"]), event.get("expect")
     except Refused as error:
         # Only a release that knows more than this one can have accepted it.
         raise ValueError(f"this release cannot read the message: {error.detail}") from None
-    return replace(stored, data=data, expect=event.get("expect"))
 
 
 def read_data(kind: str, data: object) -> Data:
@@ -115,5 +113,6 @@ def _attribute(event: dict[str, Any], name: str, default: str | None = None) -> 
         raise Refused("invalid_message", f"{name}: is required")
     if not isinstance(value, str) or not 0 < len(value) <= MAX_ID_LENGTH:
         raise Refused("invalid_message", f"{name}: must be text of 1 to {MAX_ID_LENGTH} characters")
-    jsontext.check_storable(value, (name,))
+    if not jsontext.is_storable(value):
+        jsontext.check_storable(value, (name,))
     return value

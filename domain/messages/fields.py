@@ -3,7 +3,7 @@
 import re
 from datetime import UTC, datetime, time, timedelta, timezone
 from decimal import Decimal
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo
 
 from pydantic import (
@@ -39,7 +39,20 @@ _WIDEST_OFFSET = timedelta(hours=15, minutes=59)
 _REASON_ALIASES = {"duplicated_charge": "duplicate", "fraudulent_charge": "fraudulent"}
 
 
-class Model(BaseModel):
+if TYPE_CHECKING:
+    _Base = BaseModel
+else:
+
+    class _PlainChecks(type(BaseModel)):
+        """Messages are told apart by `isinstance`, which an abstract base class makes slow."""
+
+        __instancecheck__ = type.__instancecheck__
+
+    class _Base(BaseModel, metaclass=_PlainChecks):
+        pass
+
+
+class Model(_Base):
     """Unknown fields are refused, since a misspelt one could move money elsewhere."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from fractions import Fraction
+from functools import cache
 from typing import Any
 
 from ..books.invoices import ROUNDING_LINE, Invoice, Line, LineState
@@ -23,7 +24,7 @@ class Pricing:
 
     @property
     def total(self) -> int:
-        return sum(line.amounts.gross for line in self.lines)
+        return sum([line.amounts.gross for line in self.lines])
 
     def line(self, line_id: str) -> Line:
         self._by_id = self._by_id or {line.id: line for line in self.invoice.lines}
@@ -32,7 +33,7 @@ class Pricing:
         return self._by_id[line_id]
 
     def state(self, line: Line) -> LineState:
-        return self.states.get(line.id) or LineState(line.charged.zeroed())
+        return self.states.get(line.id) or untouched(len(line.charged.taxes))
 
     def left(self, line: Line) -> Amounts:
         state = self.states.get(line.id)
@@ -53,14 +54,17 @@ class Pricing:
         """Credit `amounts` of `line`. `fields` replace what the note line would copy from it."""
         if not amounts and not fields.get("mode"):
             return
-        copied = {
-            "description": line.description,
-            "period": line.period,
-            "product_id": line.product_id,
-            "unit": line.unit,
-        }
-        copied.update((name, value) for name, value in fields.items() if value is not None)
-        taken = NoteLine(amounts=amounts, taxes=line.taxes, invoice_line_id=line.id, **copied)  # type: ignore[arg-type]
+        taken = NoteLine(
+            amounts=amounts,
+            taxes=line.taxes,
+            invoice_line_id=line.id,
+            description=line.description,
+            period=line.period,
+            product_id=line.product_id,
+            unit=line.unit,
+        )
+        if fields:
+            taken = replace(taken, **{name: x for name, x in fields.items() if x is not None})
         self.lines.append(taken)
         state = self.state(line)
         state = replace(state, credited=state.credited + amounts)
@@ -136,6 +140,11 @@ class Pricing:
                 self.states[line.id] = replace(self.state(line), credited=line.charged)
             else:
                 self.take_rest(line)
+
+
+@cache
+def untouched(taxes: int) -> LineState:
+    return LineState(Amounts(0, (0,) * taxes))
 
 
 def price_gross(invoice: Invoice, gross: int) -> Pricing:

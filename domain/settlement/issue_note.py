@@ -104,14 +104,11 @@ def standalone_note(
 
 
 def with_lines(note: Note, lines: Sequence[NoteLine]) -> Note:
-    taxes = by_tax((line.taxes, line.amounts) for line in lines)
-    return replace(
-        note,
-        lines=tuple(lines),
-        taxes=tuple(TaxTotal(tax, base, amount) for tax, (base, amount) in taxes.items()),
-        subtotal=sum(line.amounts.net for line in lines),
-        total=sum(line.amounts.gross for line in lines),
-    )
+    taxes = by_tax([(line.taxes, line.amounts) for line in lines])
+    rows = [TaxTotal(tax, base, amount) for tax, (base, amount) in taxes.items()]
+    subtotal = sum([line.amounts.net for line in lines])
+    total = subtotal + sum([row.amount for row in rows])
+    return replace(note, lines=tuple(lines), taxes=tuple(rows), subtotal=subtotal, total=total)
 
 
 def issue_credit(

@@ -1,6 +1,5 @@
 """How a note's total is settled, and the caps on each way."""
 
-import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
@@ -11,7 +10,7 @@ from ..books.notes import PARTS
 from ..books.unit_of_work import UnitOfWork
 from ..messages import keys
 from ..values.money import optional_minor, show
-from ..values.records import replace
+from ..values.records import Record, replace
 from ..values.refusals import MustWait, Refused
 from .credit_application import exceeds_amount_due
 from .expiring_credit import require_lasting
@@ -29,8 +28,7 @@ class Link:
     amount: int
 
 
-@dataclass(frozen=True, slots=True)
-class Parts:
+class Parts(Record, frozen=True):
     applied_to_invoice: int = 0
     refund: int = 0
     credit_balance: int = 0
@@ -40,7 +38,7 @@ class Parts:
 
     @property
     def linked(self) -> int:
-        return sum(link.amount for link in self.links)
+        return sum(link.amount for link in self.links) if self.links else 0
 
     @property
     def returned(self) -> int:
@@ -112,7 +110,7 @@ def split(total: int, outcome: str | m.Split, currency: str, invoice: Invoice | 
         detail = f"the outcome's parts come to {show(named, currency)}, above the note's"
         after = " after withholding" if invoice and invoice.withholding else ""
         raise Refused("outcome_mismatch", f"{detail} {show(total, currency)}{after}")
-    return dataclasses.replace(parts, out_of_band=parts.out_of_band + total - named)
+    return replace(parts, out_of_band=parts.out_of_band + total - named)
 
 
 def find_links(invoice: Invoice | None, provider_refund_id: str) -> list[Link]:

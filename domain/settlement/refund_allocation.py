@@ -1,6 +1,5 @@
 """Choosing the payments that a refund draws on."""
 
-from dataclasses import dataclass
 
 from .. import messages as m
 from ..books.invoices import Invoice
@@ -8,11 +7,11 @@ from ..books.payments import MANUAL, Payment
 from ..books.unit_of_work import UnitOfWork
 from ..messages import keys
 from ..values.money import show
+from ..values.records import Record
 from ..values.refusals import MustWait, Refused, not_yet_known
 
 
-@dataclass(frozen=True, slots=True)
-class RefundTarget:
+class RefundTarget(Record, frozen=True):
     """What the sender said about where the money goes."""
 
     payment_id: str | None = None

@@ -71,13 +71,7 @@ def read_untrusted(raw: bytes) -> Any:
     if len(raw) > MAX_MESSAGE_BYTES:
         raise _unreadable(f"the message has {len(raw):,} bytes; the limit is {MAX_MESSAGE_BYTES:,}")
     try:
-        return json.loads(
-            raw,
-            parse_float=_decimal,
-            parse_int=_integer,
-            parse_constant=_constant,
-            object_pairs_hook=_object,
-        )
+        return _untrusted.decode(raw.decode(json.detect_encoding(raw), "surrogatepass"))
     except json.JSONDecodeError as error:
         place = f"column {error.colno}"
         if error.lineno > 1:
@@ -87,6 +81,13 @@ def read_untrusted(raw: bytes) -> Any:
         raise _unreadable(f"byte {error.start + 1} is not valid {error.encoding.upper()}") from None
     except RecursionError:
         raise _unreadable(f"the message is nested deeper than {MAX_NESTING} levels") from None
+
+
+def is_plainly_storable(raw: bytes) -> bool:
+    """Whether valid JSON passes `check_storable`, as far as a glance at its bytes can tell."""
+    is_shallow = raw.count(b"{") + raw.count(b"[") < MAX_NESTING
+    # In UTF-8, every surrogate starts with this byte. In UTF-16, JSON's own signs hold a NUL.
+    return is_shallow and b"\\u" not in raw and b"\xed" not in raw and b"\x00" not in raw
 
 
 def check_storable(value: object, path: tuple[str | int, ...] = ()) -> None:
@@ -113,8 +114,7 @@ def fingerprint(value: object) -> str:
 
     Digests are stored and compared for good, so this form must never change.
     """
-    text = json.dumps(value, sort_keys=True, separators=(",", ":"), default=_canonical)
-    return hashlib.sha256(text.encode()).hexdigest()[:32]
+    return hashlib.sha256(_canonical_form.encode(value).encode()).hexdigest()[:32]
 
 
 def _canonical(value: object) -> object:
@@ -155,3 +155,9 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
                 raise _unreadable(f"the field {field_name((key,))!r} is given twice")
             seen.add(key)
     return members
+
+
+_untrusted = json.JSONDecoder(
+    parse_float=_decimal, parse_int=_integer, parse_constant=_constant, object_pairs_hook=_object
+)
+_canonical_form = json.JSONEncoder(sort_keys=True, separators=(",", ":"), default=_canonical)

@@ -84,6 +84,8 @@ def half_up(exact: Fraction) -> int:
 
 def clamp(value: int, bound: int) -> int:
     """The number nearest to `value` from zero to `bound`, which may be negative."""
+    if 0 <= value <= bound:
+        return value
     return max(0, min(value, bound)) if bound >= 0 else min(0, max(value, bound))
 
 

@@ -71,8 +71,8 @@ class Amounts(Record, frozen=True, omit_defaults=True):
         return replace(self, bases=bases if any(base != self.net for base in bases) else ())
 
     def _combined(self, how: Callable[[int, int], int], other: "Amounts") -> "Amounts":
-        taxes = tuple(how(a, b) for a, b in zip(self.taxes, other.taxes, strict=True))
-        combined = Amounts(how(self.net, other.net), taxes)
+        assert len(self.taxes) == len(other.taxes)
+        combined = Amounts(how(self.net, other.net), tuple(map(how, self.taxes, other.taxes)))
         if self.bases or other.bases:
             return combined.with_bases(map(how, self.tax_bases, other.tax_bases))
         return combined
@@ -148,14 +148,16 @@ def take_gross(whole: Amounts, taken: Amounts, gross: int) -> Amounts:
     """The next `gross` of a line, which must lie between zero and what is left of it."""
     if not gross:
         return whole.zeroed()
-    left = whole - taken
-    if gross == left.gross:
-        return left
-    taxes = _next_shares(whole.taxes, taken.taxes, taken.gross + gross, whole.gross or left.gross)
-    net = clamp(gross - sum(taxes), left.net)
-    # Where the net cannot be the rest without passing the line, the taxes make up the difference.
-    for place, bound in enumerate(left.taxes):
-        taxes[place] = clamp(taxes[place] + gross - net - sum(taxes), bound)
+    in_all, so_far = whole.gross, taken.gross
+    if gross == in_all - so_far:
+        return whole - taken
+    taxes = _next_shares(whole.taxes, taken.taxes, so_far + gross, in_all or -so_far)
+    rest = gross - sum(taxes)
+    net = clamp(rest, whole.net - taken.net)
+    if net != rest:
+        # The net cannot be the rest without passing the line, so the taxes make up the difference.
+        for place, bound in enumerate((whole - taken).taxes):
+            taxes[place] = clamp(taxes[place] + gross - net - sum(taxes), bound)
     return _with_next_bases(whole, taken, Amounts(net, tuple(taxes)))
 
 

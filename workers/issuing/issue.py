@@ -29,7 +29,7 @@ from creditnotes.domain.values import jsontext
 from creditnotes.domain.values.refusals import OtherCustomer
 
 from ..runtime import tracing
-from ..runtime.logs import describe
+from ..runtime.logs import describe, log_each
 from ..runtime.overruns import Stopwatch, TooSlow
 from . import e_invoice_checks
 from .waiting import read_waiting, waits_of
@@ -39,7 +39,7 @@ log = structlog.get_logger()
 # Two lanes can race for one id, or deadlock. The loser sees the winner's row the next time.
 _RACES = (asyncpg.UniqueViolationError, asyncpg.DeadlockDetectedError, counters.NumbersLost)
 _RACE_RETRIES = 3
-_STEPS_PER_TURN = 8
+_STEPS_PER_TURN = 32
 
 
 @dataclass(frozen=True)
@@ -182,10 +182,10 @@ async def _issue(
     writing = asyncio.create_task(
         write_books(connection, invoices_before, notes_before, decisions, stamps)
     )
+    events: list[outbox.Event] = []
     try:
         # Rendered while the database writes the books.
-        events = await _giving_way(_events(decisions, stamps, sequences))
-        batch.results = await _giving_way(_result(decision, stamps) for decision in decisions)
+        batch.results = await _giving_way(_rendered(decisions, stamps, sequences, events))
     finally:
         batch.refunds_due = await writing
     await outbox.record_events(connection, events, stamps.at)
@@ -209,22 +209,21 @@ async def _giving_way(steps: Iterable[T]) -> list[T]:
     return done
 
 
-def _events(
-    decisions: list[Decision], stamps: Stamps, sequences: list[int]
-) -> Iterator[outbox.Event]:
+def _rendered(
+    decisions: list[Decision], stamps: Stamps, sequences: list[int], events: list[outbox.Event]
+) -> Iterator[outbox.Result]:
+    """Each decision's result. Its events are added to `events`."""
     unused = iter(sequences)
     for decision in decisions:
-        arrival = decision.message.arrival
-        views = event_views(decision, stamps, list(islice(unused, len(decision.events))))
-        bodies = jsontext.dumps_sharing(views, "data")
-        for event, view, body in zip(decision.events, views, bodies, strict=True):
-            about = event.customer_id, event.note.id if event.note else None, arrival.position
-            yield outbox.Event(view["sequence"], event.id, event.type, *about, body)
-
-
-def _result(decision: Decision, stamps: Stamps) -> outbox.Result:
-    arrival = decision.message.arrival
-    return outbox.Result(arrival.position, arrival.customer_id, result_view(decision, stamps))
+        arrival, views = decision.message.arrival, []
+        if decision.events:
+            views = event_views(decision, stamps, list(islice(unused, len(decision.events))))
+            bodies = jsontext.dumps_sharing(views, "data")
+            for event, view, body in zip(decision.events, views, bodies, strict=True):
+                about = event.customer_id, event.note.id if event.note else None, arrival.position
+                events.append(outbox.Event(view["sequence"], event.id, event.type, *about, body))
+        result = result_view(decision, stamps, views)
+        yield outbox.Result(arrival.position, arrival.customer_id, result)
 
 
 async def _park(connection: Connection, row: Any, error: Exception) -> None:
@@ -243,14 +242,15 @@ async def _park(connection: Connection, row: Any, error: Exception) -> None:
 
 
 def _log_results(results: list[outbox.Result]) -> None:
-    logger = log.bind()
-    for _, customer_id, result in results:
-        logger.info(
-            f"message {result['status']}",
-            message_id=result["id"],
-            source=result["source"],
-            type=result["type"],
-            code=result["code"],
-            customer_id=customer_id or None,
-            credit_note_id=result["credit_note_id"],
-        )
+    log_each(
+        {
+            "message_id": result["id"],
+            "source": result["source"],
+            "type": result["type"],
+            "code": result["code"],
+            "customer_id": customer_id or None,
+            "credit_note_id": result["credit_note_id"],
+            "event": f"message {result['status']}",
+        }
+        for _, customer_id, result in results
+    )

@@ -3,15 +3,20 @@
 import logging
 import re
 import sys
+from collections.abc import Iterable
 from typing import Any
 
 import redis
 import structlog
+from msgspec.json import encode as _encode
+from msgspec.json import format as _spaced
 from structlog.typing import EventDict, FilteringBoundLogger, Processor
 
 from creditnotes.adapters.postgres.database import is_transient
 
 _PASSWORD_IN_URL = re.compile(r"(?<=://)([^/@\s:]*):[^@\s]*@|(?<=password=)[^&\s]+")
+_TIME_STAMP = structlog.processors.TimeStamper(fmt="iso")
+_writes_json_at_info = False
 
 
 def without_secrets(text: str) -> str:
@@ -28,10 +33,11 @@ def _hide_secrets(_: Any, __: str, event: EventDict) -> EventDict:
 
 
 def configure_logs(level: str) -> None:
+    global _writes_json_at_info
     number = logging.getLevelNamesMapping()[level.upper()]
     steps: list[Processor] = [
         structlog.processors.add_log_level,
-        structlog.processors.TimeStamper(fmt="iso"),
+        _TIME_STAMP,
         # Plain tracebacks: richer ones show local variables, and those hold URLs and keys.
         structlog.processors.format_exc_info,
         _hide_secrets,
@@ -39,6 +45,7 @@ def configure_logs(level: str) -> None:
     renderer: Processor = structlog.processors.JSONRenderer()
     if sys.stderr.isatty():
         renderer = structlog.dev.ConsoleRenderer(exception_formatter=structlog.dev.plain_traceback)
+    _writes_json_at_info = number <= logging.INFO and not sys.stderr.isatty()
     structlog.configure(
         processors=[*steps, renderer],
         wrapper_class=structlog.make_filtering_bound_logger(number),
@@ -52,6 +59,19 @@ def configure_logs(level: str) -> None:
         )
     )
     logging.basicConfig(handlers=[handler], level=max(number, logging.WARNING), force=True)
+
+
+def log_each(lines: Iterable[dict[str, Any]]) -> None:
+    """At the level `info`, for a batch's many lines. No secret is hidden in these."""
+    logger = structlog.get_logger()
+    if _writes_json_at_info:
+        stamp = _TIME_STAMP(None, "info", {"level": "info"})
+        text = b"".join([_spaced(_encode(line | stamp), indent=0) + b"\n" for line in lines])
+        sys.stderr.write(text.decode())
+        sys.stderr.flush()
+    elif logger.is_enabled_for(logging.INFO):
+        for line in lines:
+            logger.info(**line)
 
 
 def describe(error: BaseException) -> str:

@@ -11,6 +11,8 @@ from typing import Any
 from creditnotes.domain.engine.decide import Decision
 
 _BUDGET_SECONDS = 1
+# Reading the processor time is a system call.
+_READ_EVERY_SECONDS = 0.01
 # A busy or throttled machine gives the worker only a part of each second.
 _LEAST_SHARE_OF_PROCESSOR = 0.25
 
@@ -34,15 +36,18 @@ class Stopwatch:
     def in_time(self, decisions: Iterable[Decision]) -> Iterator[Decision]:
         """Stops early, so that many slow messages cannot add up to the limit."""
         budget = min(_BUDGET_SECONDS, self._limit / 4)
-        started, before = time.monotonic(), time.thread_time()
+        least = self._limit * _LEAST_SHARE_OF_PROCESSOR
+        started = read_at = time.monotonic()
+        before = time.thread_time()
         for decision in decisions:
-            seconds, computed = time.monotonic() - started, time.thread_time() - before
-            if seconds >= self._limit and computed >= self._limit * _LEAST_SHARE_OF_PROCESSOR:
+            seconds = time.monotonic() - started
+            if seconds >= self._limit and time.thread_time() - before >= least:
                 self._overrun = decision.message.arrival.position, seconds
             yield decision
             if seconds >= budget:
                 return
-            before = time.thread_time()
+            if (now := time.monotonic()) - read_at >= _READ_EVERY_SECONDS:
+                read_at, before = now, time.thread_time()
 
     def check(self, rows: Iterable[Any]) -> None:
         """Once the batch's session is lost: raise `TooSlow` if one of its rows is to blame."""

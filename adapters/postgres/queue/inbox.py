@@ -25,6 +25,10 @@ from .routing import UNKNOWN_CUSTOMER, adopt_waiting, lane_of, owners
 log = structlog.get_logger()
 FIRST_LOOK = timedelta(seconds=2)
 _KEPT_OF_OVERSIZE_BYTES = 64 * 1024
+_COLUMNS = (
+    *("position", "key", "source", "message_id", "type", "fingerprint", "body", "origin"),
+    *("refusal_code", "refusal_detail", "traceparent"),
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -150,43 +154,36 @@ async def _known(
 async def _insert(
     connection: Connection, messages: dict[int, ValidatedMessage], sender: Sender, now: datetime
 ) -> None:
+    of_sender = {
+        "inlet": sender.inlet,
+        "caller": sender.caller,
+        "assurance": sender.assurance,
+        "may_operate": sender.may_operate,
+        "credit_limits": None if (x := sender.credit_limits) is None else jsontext.dumps(x),
+        "by_operator": sender.by_operator,
+        "may_approve": sender.may_approve,
+        "file_id": sender.file_id,
+        "received_at": now,
+    }
+    alike = tuple(of_sender.values())
     rows = [
         (
             position,
             message.key,
-            message.envelope.source,
-            message.envelope.id,
-            message.envelope.type,
-            message.envelope.fingerprint,
+            (envelope := message.envelope).source,
+            envelope.id,
+            envelope.type,
+            envelope.fingerprint,
             message.body,
             message.origin,
-            refusal.code if (refusal := message.envelope.refusal) else None,
+            refusal.code if (refusal := envelope.refusal) else None,
             jsontext.storable(refusal.detail) if refusal else None,
-            message.envelope.traceparent,
+            envelope.traceparent,
+            *alike,
         )
         for position, message in messages.items()
     ]
-    await connection.execute(
-        """
-        INSERT INTO inbox (position, key, source, message_id, type, fingerprint, body, origin,
-            refusal_code, refusal_detail, traceparent, inlet, caller, assurance, may_operate,
-            credit_limits, received_at, by_operator, may_approve, file_id)
-        SELECT *, $12::text, $13::text, $14::text, $15::boolean, $16::json, $17::timestamptz,
-            $18::boolean, $19::boolean, $20::text
-        FROM unnest($1::bigint[], $2::uuid[], $3::text[], $4::text[], $5::text[], $6::text[],
-            $7::bytea[], $8::text[], $9::text[], $10::text[], $11::text[])
-        """,
-        *zip(*rows, strict=True),
-        sender.inlet,
-        sender.caller,
-        sender.assurance,
-        sender.may_operate,
-        None if sender.credit_limits is None else jsontext.dumps(sender.credit_limits),
-        now,
-        sender.by_operator,
-        sender.may_approve,
-        sender.file_id,
-    )
+    await connection.copy_records_to_table("inbox", records=rows, columns=[*_COLUMNS, *of_sender])
 
 
 async def _enqueue(

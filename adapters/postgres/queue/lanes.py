@@ -6,7 +6,7 @@ from typing import Any
 
 from creditnotes.domain.books.unit_of_work import Arrival
 from creditnotes.domain.engine.decide import Decision, Message
-from creditnotes.domain.messages.envelope import Envelope, reread_envelope
+from creditnotes.domain.messages.envelope import Envelope, reread
 from creditnotes.domain.values import jsontext
 from creditnotes.domain.values.refusals import MustWait, OtherCustomer, Refused
 
@@ -35,10 +35,14 @@ def message_of(row: Any) -> Message:
         row["file_id"],
         row["inlet"],
     )
-    refusal = row["refusal_code"] and Refused(row["refusal_code"], row["refusal_detail"])
-    return Message(
-        arrival, reread_envelope(bare_envelope(row), row["body"], refusal), row["origin"]
-    )
+    data = refusal = expect = None
+    if row["refusal_code"]:
+        refusal = Refused(row["refusal_code"], row["refusal_detail"])
+    elif row["body"] is not None:
+        data, expect = reread(row["type"] or "", row["body"])
+    attributes = row["message_id"], row["source"], row["type"], row["fingerprint"]
+    envelope = Envelope(*attributes, data, refusal, False, row["traceparent"], expect)
+    return Message(arrival, envelope, row["origin"])
 
 
 async def move_on(

@@ -1,7 +1,6 @@
 """Each target makes a case from a source of chance, and raises unless the product takes it well."""
 
 import json
-from dataclasses import replace
 from datetime import UTC, datetime
 
 from creditnotes.adapters.files import DoubtfulSheet, SheetOptions
@@ -15,9 +14,10 @@ from creditnotes.domain.engine.numbering import Stamps
 from creditnotes.domain.engine.read_set import ReadSet
 from creditnotes.domain.engine.results_and_events import bare_result, event_views, result_view
 from creditnotes.domain.messages import keys
-from creditnotes.domain.messages.envelope import reread_envelope
+from creditnotes.domain.messages.envelope import reread
 from creditnotes.domain.messages.incoming import Incoming
 from creditnotes.domain.values import jsontext
+from creditnotes.domain.values.records import replace
 from creditnotes.domain.values.refusals import OtherCustomer
 from creditnotes.workers.bulk.csv_rows import answer_of, row_messages
 from creditnotes.workers.cli.runner.run import command_line_sender
@@ -108,8 +108,8 @@ def _decide_all(messages):
         if refusal := envelope.refusal:
             results.append(require_clear(bare_result(envelope, checked.origin, refusal)))
             continue
-        envelope = reread_envelope(envelope, checked.body, None)
-        assert envelope.data == checked.envelope.data, "it reads otherwise once it is stored"
+        data, _ = reread(envelope.type, checked.body)
+        assert data == envelope.data, "it reads otherwise once it is stored"
         route = keys.route(envelope.data)
         keys.claims(envelope.data)
         customer_id = route if isinstance(route, str) else ""
