@@ -55,6 +55,8 @@ class Lock(IntEnum):
     STREAM = 0x434E0004
     PUBLISHER = 0x434E0005
     SANDBOX = 0x434E0006
+    # Shared by batches that have reserved numbers. From 0x434F0000 on, keys are those of counters.
+    NUMBERS = 0x434E0007
     SYNC = 0x434E0020
     CLOSE = 0x434E0074
 

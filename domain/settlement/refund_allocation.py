@@ -1,6 +1,5 @@
 """Choosing the payments that a refund draws on."""
 
-
 from .. import messages as m
 from ..books.invoices import Invoice
 from ..books.payments import MANUAL, Payment

@@ -8,6 +8,7 @@ import platform
 import tempfile
 import time
 from contextlib import asynccontextmanager
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -16,8 +17,7 @@ import redis
 from creditnotes.adapters.embedded import embedded_servers
 from creditnotes.adapters.postgres.database import own_connection
 from creditnotes.adapters.redis.streams import INCOMING, RESULTS
-from creditnotes.workers.runtime.servers import prepare_database
-from tests.harness import Processes, forget_outside_settings
+from tests.harness import COMMAND, Processes, forget_outside_settings, logged
 
 WORKERS = min(os.cpu_count() or 1, 4)
 _SETTLE_SECONDS = 1800
@@ -30,9 +30,20 @@ _names = itertools.count()
 
 
 class Rig:
-    def __init__(self, urls, database, client, folder):
+    def __init__(self, urls, database, client, folder, command):
         self.urls, self.database, self.redis, self.folder = urls, database, client, folder
-        self.processes = Processes(urls, folder)
+        self.processes, self.command = Processes(urls, folder), command
+
+    async def start_workers(self, count=WORKERS, *arguments, **settings):
+        start = partial(self.processes.start, "worker", *arguments, command=self.command)
+        started = [start(**settings) for _ in range(count)]
+        for process in started:
+            await logged(process, "worker started")
+        return started
+
+    async def run(self, *arguments):
+        process = self.processes.start(*arguments, command=self.command)
+        assert await asyncio.to_thread(process.wait) == 0, process.log.read_text()[-3000:]
 
     def stage(self, messages):
         """Fill a stream on the side, so that the producer's own cost is not timed."""
@@ -88,17 +99,18 @@ class Rig:
 
 
 @asynccontextmanager
-async def open_rig():
+async def open_rig(command=COMMAND):
+    """Servers of its own, for this checkout or for another release's `command`."""
     forget_outside_settings()
     with embedded_servers(temporary=True) as servers, tempfile.TemporaryDirectory() as folder:
-        await prepare_database(servers.database_url, may_migrate=True)
         urls = SimpleNamespace(database_url=servers.database_url, redis_url=servers.redis_url)
         async with own_connection(servers.database_url, long_running=True) as database:
             for setting in ("fsync", "synchronous_commit", "full_page_writes"):
                 assert await database.fetchval(f"SHOW {setting}") == "on", setting
             with redis.Redis.from_url(servers.redis_url, socket_timeout=120) as client:
-                rig = Rig(urls, database, client, Path(folder))
+                rig = Rig(urls, database, client, Path(folder), command)
                 try:
+                    await rig.run("migrate")
                     yield rig
                 finally:
                     rig.stop_workers()

@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 import statistics
+import subprocess
 import sys
 import time
 from collections import defaultdict
@@ -12,7 +13,7 @@ import dramatiq
 from dramatiq.brokers.redis import RedisBroker
 
 from tests.bench.rig import WORKERS, credit, every_trigger, hardware, invoices, open_rig
-from tests.harness import logged, write_lines
+from tests.harness import COMMAND, logged, write_lines
 
 PLAIN_TABLES = """
 CREATE TABLE public.plain_counter AS SELECT 0::bigint AS last;
@@ -51,7 +52,7 @@ async def measure_baselines(rig, count):
 
 
 async def measure_product(rig, count):
-    await rig.processes.workers(WORKERS)
+    await rig.start_workers()
     many, one, for_run = invoices(count, count), invoices(count // 2, 1), invoices(count, count)
     mixed, triggers = every_trigger(count // 10 * 5)
     rates = {"storing invoices (no notes)": count / await rig.send(many)}
@@ -63,26 +64,43 @@ async def measure_product(rig, count):
 
     file = write_lines(rig.folder / "credits.jsonl", *map(credit, for_run))
     started = time.perf_counter()
-    done = rig.processes.run("run", file)
+    await rig.run("run", file)
     rates["run, many customers"] = count / (time.perf_counter() - started)
-    assert done.returncode == 0, done.stdout + done.stderr
     return rates
 
 
-async def main(count, rounds):
-    rates = defaultdict(list)
-    async with open_rig() as rig:
-        print(f"{await hardware(rig)}; {WORKERS} worker processes", flush=True)
-        await rig.database.execute(PLAIN_TABLES)
-        for _ in range(rounds):
-            for measure in (measure_baselines, measure_product):
-                for name, rate in (await measure(rig, count)).items():
-                    rates[name].append(rate)
+def installed(commit):
+    """The command of that commit, installed beside this checkout's own."""
+    folder = Path(sys.prefix, f"release-{commit}")
+    if not (program := folder / "bin" / "creditnotes").exists():
+        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+        source = f"git+{Path(__file__).parents[2].as_uri()}@{commit}"
+        subprocess.run([folder / "bin" / "pip", "install", "--quiet", source], check=True)
+    return [str(program)]
+
+
+async def main(count, rounds, commit):
+    rates, earlier = defaultdict(list), defaultdict(list)
+    release = installed(commit)
+    for turn in range(rounds):
+        # Each starts on empty books, with servers of its own, and they take turns to go first.
+        for command, found in [(COMMAND, rates), (release, earlier)][:: -1 if turn % 2 else 1]:
+            async with open_rig(command) as rig:
+                measured = await measure_product(rig, count)
+                if found is rates:
+                    print(f"{await hardware(rig)}; {WORKERS} worker processes", flush=True)
+                    await rig.database.execute(PLAIN_TABLES)
+                    measured = await measure_baselines(rig, count) | measured
+            for name, rate in measured.items():
+                found[name].append(rate)
     median = {name: statistics.median(values) for name, values in rates.items()}
-    print(f"{f'median of {rounds}':30} {'a second':>9} {'range':>14} {'/ plain':>8} {'/ empty':>8}")
+    titles = f"{'/ plain':>8} {'/ empty':>8} {f'/ {commit}':>10}"
+    print(f"{f'median of {rounds}':30} {'a second':>9} {'range':>14} {titles}")
     for name, rate in median.items():
         spread = f"{min(rates[name]):,.0f}-{max(rates[name]):,.0f}"
         ratios = f"{rate / median['plain']:8.2f} {rate / median['empty']:8.2f}"
+        if name in earlier:
+            ratios += f" {rate / statistics.median(earlier[name]):10.2f}"
         print(f"{name:30} {rate:9,.0f} {spread:>14} {ratios}")
 
 
@@ -90,5 +108,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--notes", type=int, default=20_000)
     parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--against", default="5898b93", help="the commit to compare with")
     options = parser.parse_args()
-    asyncio.run(main(options.notes, options.rounds))
+    asyncio.run(main(options.notes, options.rounds, options.against))

@@ -66,7 +66,7 @@ def log_each(lines: Iterable[dict[str, Any]]) -> None:
     logger = structlog.get_logger()
     if _writes_json_at_info:
         stamp = _TIME_STAMP(None, "info", {"level": "info"})
-        text = b"".join([_spaced(_encode(line | stamp), indent=0) + b"\n" for line in lines])
+        text = b"".join([_spaced(_encode({**line, **stamp}), indent=0) + b"\n" for line in lines])
         sys.stderr.write(text.decode())
         sys.stderr.flush()
     elif logger.is_enabled_for(logging.INFO):

@@ -12,9 +12,7 @@ from creditnotes.domain.engine.decide import Decision
 from creditnotes.domain.engine.numbering import Counter, Series, Stamps, assign_numbers, unnumbered
 from creditnotes.domain.values import jsontext
 
-from ..database import Connection, clock, lock
-
-_GATE = 0x434E0007
+from ..database import Connection, Lock, clock, lock
 
 
 class NumbersLost(Exception):
@@ -48,7 +46,7 @@ async def reserve(
     if not alone:
         asked = [(*series, len(names)) for series, names in wanted.items()]
         query = "SELECT * FROM reserve_numbers($1, $2, $3, $4)"
-        rows = await connection.fetch(query, _GATE, *zip(*asked, strict=True))
+        rows = await connection.fetch(query, Lock.NUMBERS, *zip(*asked, strict=True))
     if not rows:
         return Reservation(await _take_alone(connection, wanted, policy, taken))
     counters = [Counter(*row[:-1]) for row in rows]
@@ -69,7 +67,7 @@ async def _take_alone(
     taken: set[tuple[str, str]],
 ) -> Stamps:
     """For a new series or year, and past imported numbers. Other batches wait for the commit."""
-    await lock(connection, _GATE)
+    await lock(connection, Lock.NUMBERS)
     # The no-op update is there so that the row is returned.
     rows = await connection.fetch(
         """

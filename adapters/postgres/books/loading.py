@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from datetime import datetime
 from decimal import Decimal
 from fractions import Fraction
+from functools import lru_cache
 from typing import Any, TypeVar, get_args
 
 import msgspec
@@ -33,6 +34,8 @@ class TooMuchToLoad(Exception):
     """A smaller batch is needed."""
 
 
+# Most quantities and prices recur, and a Fraction is slow to make.
+@lru_cache(maxsize=4096)
 def _decode_other(kind: type, value: Any) -> Any:
     if kind is Fraction:
         return Fraction(value) if "/" in value else Fraction(int(value))

@@ -37,7 +37,7 @@ def pack_all(texts: list[bytes]) -> list[bytes]:
     """In one call, since each lets go of the interpreter and may wait long to have it back."""
     if not texts:
         return []
-    frames: Any = _codecs.compressor.multi_compress_to_buffer(texts)
+    frames: Any = _codecs.compressor.multi_compress_to_buffer([*texts])
     return [frames[index].tobytes() for index in range(len(texts))]
 
 
@@ -48,7 +48,7 @@ def is_packed(stored: bytes) -> bool:
 def unpack_all(stored: Sequence[bytes], lines: Sequence[int] | None = None) -> list[bytes]:
     """The JSON in values of `EVENT`, with their `line`, or in those of `RESULT`."""
     packs = [value for value in dict.fromkeys(stored) if is_packed(value)]
-    opened: Any = _codecs.decompressor.multi_decompress_to_buffer(packs) if packs else ()
+    opened: Any = _codecs.decompressor.multi_decompress_to_buffer([*packs]) if packs else ()
     found = {pack: opened[index].tobytes().split(b"\n") for index, pack in enumerate(packs)}
     return [
         found[value][line] if value in found else value
