@@ -41,14 +41,14 @@ async def add_history(services: Services) -> None:
 
 async def add_loose_ends(services: Services) -> None:
     await _send(services, "today", _loose_ends())
-    asked = {"invoice_id": _id("in", 1305), "amount": "108.00"}
+    asked = {"invoice_id": made_up_id("in", 1305), "amount": "108.00"}
     async with staging.notes_failing(services.pool):
         await _send(services, "faulty", [("refund.requested", asked)])
 
 
 def _sale(number: int, chance: random.Random) -> Iterator[Sent]:
     yield _invoice(number, chance.randrange(len(_CUSTOMERS)))
-    data = {"invoice_id": _id("in", number)}
+    data = {"invoice_id": made_up_id("in", number)}
     amount = to_major(chance.randrange(1200, 9000, 120), "EUR")
     if chance.random() < 0.45:
         yield "refund.requested", data | {"amount": amount}
@@ -60,20 +60,20 @@ def _sale(number: int, chance: random.Random) -> Iterator[Sent]:
 def _loose_ends() -> Iterator[Sent]:
     cards = {1301: "decline", 1302: "decline_once"}
     yield from (_invoice(n, n % len(_CUSTOMERS), cards.get(n, "ok")) for n in range(1301, 1307))
-    yield "refund.requested", {"invoice_id": _id("in", 1301)}
-    yield "refund.requested", {"invoice_id": _id("in", 1302), "amount": "72.00"}
-    yield "payment.disputed", {"payment_id": _id("pay", 1303), "status": "open"}
+    yield "refund.requested", {"invoice_id": made_up_id("in", 1301)}
+    yield "refund.requested", {"invoice_id": made_up_id("in", 1302), "amount": "72.00"}
+    yield "payment.disputed", {"payment_id": made_up_id("pay", 1303), "status": "open"}
     outside = {"provider": "sandbox", "payment_reference": "ok-1304", "provider_refund_id": "re_71"}
     yield (
         "provider.refund_updated",
         outside | {"amount": "48.00", "status": "succeeded", "issue_note": False},
     )
-    draft = {"invoice_id": _id("in", 1306), "reason": "service_outage", "draft": True}
+    draft = {"invoice_id": made_up_id("in", 1306), "reason": "service_outage", "draft": True}
     yield "credit_note.create", draft | {"lines": [{"invoice_line_id": "li_91c0"}]}
-    yield "refund.requested", {"invoice_id": _id("in", 1399), "amount": "25.00"}
+    yield "refund.requested", {"invoice_id": made_up_id("in", 1399), "amount": "25.00"}
 
 
-def _id(prefix: str, name: object) -> str:
+def made_up_id(prefix: str, name: object) -> str:
     """As a billing system's, which is nothing like the number that people read."""
     return f"{prefix}_{hashlib.sha256(f'{prefix}{name}'.encode()).hexdigest()[:14]}"
 
@@ -84,11 +84,15 @@ def _invoice(number: int, customer: int, card: str = "ok") -> Sent:
         {"id": "li_8f2a", "description": "Team plan, 12 seats", "amount": "360", "quantity": "12"},
         {"id": "li_91c0", "description": "Priority support", "amount": "90"},
     )
-    payment = {"id": _id("pay", number), "provider": "sandbox", "reference": f"{card}-{number}"}
+    payment = {
+        "id": made_up_id("pay", number),
+        "provider": "sandbox",
+        "reference": f"{card}-{number}",
+    }
     return "invoice.finalized", {
-        "id": _id("in", number),
+        "id": made_up_id("in", number),
         "number": f"INV-{number}",
-        "customer_id": _id("cus", handle),
+        "customer_id": made_up_id("cus", handle),
         "customer": {"name": name, "email": f"accounts@{handle}.example"},
         "currency": currency,
         "lines": [line | {"taxes": [{"rate": "20", "name": "VAT"}]} for line in lines],

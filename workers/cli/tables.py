@@ -119,7 +119,7 @@ def print_books(
         ("Invoice", "Customer", "Status", ">Total", ">Credited", ">Due"),
         (
             (
-                *(x["id"], x["customer_id"], x["status"]),
+                *(x["number"] or x["id"], x["customer_id"], x["status"]),
                 *(_money(x, "total"), x["amount_credited"], x["amount_due"]),
             )
             for x in books["invoices"]
@@ -212,7 +212,8 @@ def _print_notes(title: str, notes: Sequence[shapes.NoteContent]) -> None:
         ("Number", "Invoice", "Reason", ">Tax", ">Total", "Outcome", "Status", "Refund"),
         (
             (
-                *(x["number"], x["invoice_id"], x["reason"], x["tax"], _money(x, "total")),
+                *(x["number"], x["invoice_number"] or x["invoice_id"], x["reason"]),
+                *(x["tax"], _money(x, "total")),
                 *(x["outcome"]["kind"], x["status"], refund_state(x)),
             )
             for x in notes

@@ -17,6 +17,7 @@ from creditnotes.workers.settings import CannotRun, Settings
 
 from .. import tables
 from ..common import AsJson, in_sandbox, interrupt_on_sigterm, print_json, say, with_services
+from ..demo_data import add_history, add_loose_ends, made_up_id
 from ..runner.run import Run
 from .run import run_messages
 
@@ -24,67 +25,86 @@ app = typer.Typer()
 _APRIL = {"start": "2026-04-01T00:00:00Z", "end": "2026-05-01T00:00:00Z"}
 
 
+_NAMES = {
+    "ada": "Ada Okafor",
+    "bo": "Bo Lindqvist",
+    "cy": "Cy Moreau",
+    "di": "Di Nakamura",
+    "ed": "Ed O\N{RIGHT SINGLE QUOTATION MARK}Brien",
+}
+
+
+def _id(number: int) -> str:
+    return made_up_id("in", number)
+
+
+def _line(description: str, amount: str, **more: object) -> dict[str, Any]:
+    line = {"id": made_up_id("li", description), "description": description, "amount": amount}
+    return line | {"taxes": [{"rate": "20", "name": "VAT"}]} | more
+
+
 def _invoice(
-    name: str, customer: str, *lines: dict[str, Any], card: str = "", paid: str = ""
+    number: int, customer: str, *lines: dict[str, Any], card: str = "", paid: str = ""
 ) -> dict[str, Any]:
-    payment = {"id": f"pay-{name}", "amount": paid, "provider": "sandbox", "reference": card}
+    payment = {"id": made_up_id("pay", number), "provider": "sandbox", "reference": card}
     return {
-        "id": name,
-        "customer_id": customer,
+        "id": _id(number),
+        "number": f"INV-{number}",
+        "customer_id": f"cus_{customer}",
+        "customer": {"name": _NAMES[customer]},
         "currency": "EUR",
-        "lines": [line | {"taxes": [{"rate": "20", "name": "VAT"}]} for line in lines],
-        "payments": [payment] if card else [],
+        "lines": lines,
+        "payments": [payment | {"amount": paid}] if card else [],
     }
 
 
+_LAMP, _CALLS = _line("Lamp", "40.00"), _line("API calls", "50.00", quantity="1000")
 # What happens, the message's id, its type and its data.
 STORY: list[tuple[str, str, str, dict[str, Any]]] = [
     (
         "Ada pays 120.00 by card",
         "invoice-1",
         "invoice.finalized",
-        _invoice("A-1", "ada", {"id": "desk", "amount": "100.00"}, card="ok-1", paid="120.00"),
+        _invoice(2041, "ada", _line("Desk", "100.00"), card="ok-1", paid="120.00"),
     ),
     (
         "Refund: 30.00 goes back",
         "refund-1",
         "refund.requested",
-        {"invoice_id": "A-1", "amount": "30.00"},
+        {"invoice_id": _id(2041), "amount": "30.00"},
     ),
     (
         "The same message again: the same note, and no second refund",
         "refund-1",
         "refund.requested",
-        {"invoice_id": "A-1", "amount": "30.00"},
+        {"invoice_id": _id(2041), "amount": "30.00"},
     ),
     (
         "One cent more than is left",
         "refund-2",
         "refund.requested",
-        {"invoice_id": "A-1", "amount": "90.01"},
+        {"invoice_id": _id(2041), "amount": "90.01"},
     ),
     (
         "Bo is billed for two items",
         "invoice-2",
         "invoice.finalized",
-        _invoice(
-            "B-1", "bo", {"id": "chair", "amount": "60.00"}, {"id": "lamp", "amount": "40.00"}
-        ),
+        _invoice(2042, "bo", _line("Chair", "60.00"), _LAMP),
     ),
     (
         "Void: the lamp never shipped",
         "void-1",
         "invoice.void_requested",
-        {"invoice_id": "B-1", "line_ids": ["lamp"]},
+        {"invoice_id": _id(2042), "line_ids": [_LAMP["id"]]},
     ),
     (
         "Cy pays for April's plan",
         "invoice-3",
         "invoice.finalized",
         _invoice(
-            "C-1",
+            2043,
             "cy",
-            {"id": "pro", "amount": "90.00", "period": _APRIL, "subscription_id": "sub-cy"},
+            _line("Pro plan", "90.00", period=_APRIL, subscription_id="sub-cy"),
             card="ok-2",
             paid="108.00",
         ),
@@ -104,23 +124,24 @@ STORY: list[tuple[str, str, str, dict[str, Any]]] = [
         "Cy's next invoice uses that credit",
         "invoice-4",
         "invoice.finalized",
-        _invoice("C-2", "cy", {"id": "basic", "amount": "60.00"}),
+        _invoice(2044, "cy", _line("Basic plan", "60.00")),
     ),
     (
         "Di is billed for 1,000 calls",
         "invoice-5",
         "invoice.finalized",
-        _invoice("D-1", "di", {"id": "calls", "amount": "50.00", "quantity": "1000"}),
+        _invoice(2045, "di", _CALLS),
     ),
     (
-        "Late usage: 400 more, so D-1 is rebilled as D-2",
+        "Late usage: 400 more, so the invoice is rebilled",
         "usage-1",
         "usage.late",
         {
-            "invoice_id": "D-1",
+            "invoice_id": _id(2045),
             "late_events": "rebill",
-            "new_invoice_id": "D-2",
-            "usage": [{"line_id": "calls", "quantity": "400"}],
+            "new_invoice_id": _id(2046),
+            "new_invoice_number": "INV-2046",
+            "usage": [{"line_id": _CALLS["id"], "quantity": "400"}],
         },
     ),
     (
@@ -128,7 +149,7 @@ STORY: list[tuple[str, str, str, dict[str, Any]]] = [
         "operator-1",
         "credit_note.create",
         {
-            "invoice_id": "A-1",
+            "invoice_id": _id(2041),
             "reason": "service_outage",
             "lines": [{"description": "Outage credit", "amount": "-10.00"}],
             "outcome": "credit_balance",
@@ -138,13 +159,13 @@ STORY: list[tuple[str, str, str, dict[str, Any]]] = [
         "Ed pays with a card that is later closed",
         "invoice-6",
         "invoice.finalized",
-        _invoice("E-1", "ed", {"id": "course", "amount": "50.00"}, card="decline-1", paid="60.00"),
+        _invoice(2047, "ed", _line("Course", "50.00"), card="decline-1", paid="60.00"),
     ),
     (
         "The refund is declined; the note stands and Ed is still owed",
         "refund-3",
         "refund.requested",
-        {"invoice_id": "E-1", "credit_note_id": "cn_ed"},
+        {"invoice_id": _id(2047), "credit_note_id": "cn_ed"},
     ),
     (
         "Operator: give it as credit instead",
@@ -209,13 +230,11 @@ def demo(
 def _serve(port: int) -> None:
     from creditnotes.workers.web.server import serve_installation
 
-    from .. import demo_data
-
     async def fill(services: Services) -> None:
-        await demo_data.add_history(services)
+        await add_history(services)
         run = Run(services)
         await run.send(story_messages(), step=True)
-        await demo_data.add_loose_ends(services)
+        await add_loose_ends(services)
 
     # The staged dead letter would be logged as an error.
     configure_logs("critical")
