@@ -151,10 +151,13 @@ class Actors(Middleware):
             loops.append(partial(read_stream, services.intake, services.redis, self._installation))
         if roles.INTAKE in chosen and services.billing:
             from .billing.fetching import catch_up_forever, fetch_forever
+            from .billing.recorded_sync import sync_on_request_forever
 
             for account in services.billing.values():
                 loops.append(partial(fetch_forever, services.intake, account))
                 loops.append(partial(catch_up_forever, services.intake, account))
+                needs = services.intake, account, services.outbox, self._installation.database_url
+                loops.append(partial(sync_on_request_forever, *needs))
         if roles.REFUNDS in chosen:
             loops.append(partial(reconcile_forever, services.intake, services.accounts, settings))
             if settings.reconcile_days:

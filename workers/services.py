@@ -82,7 +82,7 @@ class Services:
         hold = self._write_back.hold_pay_out if self._write_back else None
         self.refunds = RefundSender(self.intake, self.accounts, settings.restored_from, hold)
         self.endpoints = Endpoints(pool, waker, settings.webhook_endpoints)
-        self.status = Status(pool, redis, settings)
+        self.status = Status(pool, redis, settings, policy)
 
     def _errands(self) -> list[Errand]:
         """Each is imported only if it is turned on."""

@@ -1,5 +1,6 @@
 """Sending a sheet's rows, each at most once however often and by whomever the file is sent."""
 
+import codecs
 import unicodedata
 from collections import defaultdict
 from collections.abc import AsyncIterator, Collection, Iterator, Mapping, Sequence
@@ -89,6 +90,14 @@ def batch_named(given: str) -> str:
     name = "".join(unicodedata.normalize("NFKC", given).casefold().split())
     if not 0 < len(name) <= _LONGEST_BATCH_NAME or not name.isprintable():
         raise ValueError(f"give a name of 1 to {_LONGEST_BATCH_NAME} printable characters")
+    return name
+
+
+def encoding_named(given: str) -> str:
+    try:
+        b"a".decode(name := codecs.lookup(given).name, "replace")
+    except (LookupError, ValueError):
+        raise ValueError(f"{given!r} is not one such as cp1252") from None
     return name
 
 

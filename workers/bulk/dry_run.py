@@ -20,7 +20,7 @@ from creditnotes.domain.books.notes import Note
 from creditnotes.domain.books.policy import Policy
 from creditnotes.domain.books.unit_of_work import Arrival, Books
 from creditnotes.domain.engine import shapes
-from creditnotes.domain.engine.csv_credits import Attempt, Numbered, Plan, Sheet
+from creditnotes.domain.engine.csv_credits import Attempt, CreditRow, Numbered, Plan, Sheet
 from creditnotes.domain.engine.decide import Decision, Message, decide
 from creditnotes.domain.engine.effect import effect_of
 from creditnotes.domain.engine.giving import file_must_wait
@@ -52,6 +52,7 @@ log = structlog.get_logger()
 # Past any real position, so that what is rehearsed comes after all that is stored.
 _FIRST_POSITION = 2**62
 _DONE = bare_result(Envelope(), None, None)
+_NO_EFFECT = effect_of(())
 
 
 class MissingEInvoice(shapes.EInvoiceCheck):
@@ -67,6 +68,8 @@ class DryRunReport(TypedDict):
 
 
 class RehearsedRow(NamedTuple):
+    # With the id of its invoice, if it gave the number.
+    row: CreditRow
     result: shapes.Result
     is_repeat: bool
     # Set if it waits for approval, would wait, or was turned down.
@@ -109,10 +112,11 @@ async def rehearse_rows(
     rows = []
     for index, (entry, result) in enumerate(zip(rehearsal.sent, report["results"], strict=True)):
         position = entry if isinstance(entry, int) else 0
-        is_final = index not in held and result["status"] != "waiting"
-        effect = rehearsal.effects.get(position) if is_final else None
-        notes = rehearsal.amounts.get(position, [])
-        rows.append(RehearsedRow(result, sent.is_repeat(index), held.get(index), notes, effect))
+        is_repeat, request = sent.is_repeat(index), held.get(index)
+        is_final = is_repeat or not (request or result["status"] == "waiting")
+        effect = rehearsal.effects.get(position, _NO_EFFECT) if is_final else None
+        row, notes = sent.plan.sheet.rows[index], rehearsal.amounts.get(position, [])
+        rows.append(RehearsedRow(row, result, is_repeat, request, notes, effect))
     return report["sheets"][0], rows
 
 

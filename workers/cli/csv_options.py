@@ -1,6 +1,5 @@
 """The options for CSV credits, and their report for people."""
 
-import codecs
 from enum import StrEnum
 from typing import Annotated
 
@@ -8,7 +7,7 @@ import typer
 
 from creditnotes.adapters.files import SheetOptions
 from creditnotes.domain.engine import shapes
-from creditnotes.workers.bulk.csv_rows import batch_named
+from creditnotes.workers.bulk.csv_rows import batch_named, encoding_named
 from creditnotes.workers.bulk.dry_run import DryRunReport
 from creditnotes.workers.bulk.summary import RowProblem, SheetReport
 
@@ -40,11 +39,10 @@ Encoding = Annotated[
 
 
 def sheet_options(encoding: str | None, mark: Mark | None) -> SheetOptions:
-    if encoding is not None:
-        try:
-            b"a".decode(encoding := codecs.lookup(encoding).name, "replace")
-        except (LookupError, ValueError):
-            raise CannotRun(f"--encoding: {encoding!r} is not one such as cp1252") from None
+    try:
+        encoding = None if encoding is None else encoding_named(encoding)
+    except ValueError as fault:
+        raise CannotRun(f"--encoding: {fault}") from None
     return SheetOptions(encoding, None if mark is None else "." if mark == Mark.point else ",")
 
 

@@ -55,6 +55,8 @@ def _print_group(group: attention.Group) -> None:
         print_line("")
         print_line(f"  {_joined(facts)}")
         print_line(f"    {item['cause']}")
+        if item["obstacle"]:
+            print_line(f"    Not possible now: {item['obstacle']}")
         for command in item["commands"]:
             print_line(f"    $ {command}")
     if more := group["count"] - len(group["items"]):

@@ -1,11 +1,13 @@
 """Deciding a message against the books as they stand, and keeping nothing."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import structlog
 
 from creditnotes.adapters.postgres.books.loading import load_books
-from creditnotes.adapters.postgres.database import Pool, clock, is_transient, snapshot
+from creditnotes.adapters.postgres.database import Connection, Pool, clock, is_transient, snapshot
 from creditnotes.adapters.postgres.queue.inbox import ValidatedMessage
 from creditnotes.adapters.postgres.queue.routing import UNKNOWN_CUSTOMER
 from creditnotes.domain.books.policy import Policy
@@ -18,12 +20,16 @@ from creditnotes.domain.engine.read_set import ReadSet
 from creditnotes.domain.engine.results_and_events import bare_result, preview_view
 from creditnotes.domain.messages import keys
 from creditnotes.domain.messages.admission import Sender
-from creditnotes.domain.values.refusals import OtherCustomer, internal_error
+from creditnotes.domain.messages.envelope import read_envelope
+from creditnotes.domain.values import jsontext
+from creditnotes.domain.values.refusals import OtherCustomer, Refused, internal_error
 
 from .e_invoice_checks import Forecast
 
 log = structlog.get_logger()
 _AFTER_EVERY_MESSAGE = 2**63 - 1
+_TRIED_AT_ONCE = 500
+_ANY_OPERATOR = Sender("preview", "", may_operate=True, by_operator=True, may_approve=True)
 
 
 async def preview(
@@ -41,6 +47,35 @@ async def preview(
         log.exception("preview failed", message_id=message.envelope.id)
         refusal = internal_error(error)
         return bare_result(message.envelope, message.origin, refusal) | {"preview": True}
+
+
+async def refusals(
+    policy: Policy, connection: Connection, messages: Sequence[tuple[str, str, Mapping[str, Any]]]
+) -> list[Refused | None]:
+    """Why each of an operator's messages would be refused if it were sent alone, or else None.
+
+    They are given as their customer, type and data, and share one reading of the books.
+    """
+    found: list[Refused | None] = []
+    for start in range(0, len(messages), _TRIED_AT_ONCE):
+        read_set, tried, now = ReadSet(), [], await clock(connection)
+        for customer_id, kind, data in messages[start : start + _TRIED_AT_ONCE]:
+            event = {"id": "any", "source": "preview", "type": kind, "data": data}
+            envelope = replace(read_envelope(jsontext.dumps(event).encode()), preview=True)
+            if envelope.data:
+                read_set.add(envelope.data, customer_id, policy)
+            arrival = Arrival.of(_ANY_OPERATOR, _AFTER_EVERY_MESSAGE, "any", customer_id, now)
+            tried.append(Message(arrival, envelope))
+        books = await load_books(connection, read_set)
+        for message in tried:
+            try:
+                verdict = decide(books, policy, message, now).verdict
+            except Exception as error:
+                # One record that cannot be decided must not hide all else that needs attention.
+                log.exception("preview failed", type=message.envelope.type)
+                verdict = internal_error(error)
+            found.append(verdict if isinstance(verdict, Refused) else None)
+    return found
 
 
 async def _preview(

@@ -2,10 +2,11 @@
 
 import asyncio
 import shlex
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
+from functools import partial
 
 from redis import RedisError
 from redis.asyncio import Redis
@@ -27,8 +28,10 @@ from creditnotes.adapters.postgres.operations.overview import (
 )
 from creditnotes.adapters.redis import fitness
 from creditnotes.adapters.redis.streams import INCOMING
+from creditnotes.domain.books.policy import Policy
 from creditnotes.domain.values.notation import time_view
 
+from ..issuing.preview import refusals
 from ..runtime.roles import INTAKE
 from ..settings import Settings
 
@@ -69,6 +72,7 @@ class Status:
     pool: Pool
     redis: Redis
     settings: Settings
+    policy: Policy
 
     async def overview(self) -> Overview:
         intake = await _stream_backlog(self.redis)
@@ -77,15 +81,24 @@ class Status:
             return {**queues, "credit_outstanding": await credit_outstanding(connection)}
 
     async def needs_attention(
-        self, most: int = 20, skip: int = 0, *, queues: Sequence[Queue] | None = None
+        self,
+        most: int = 20,
+        skip: int = 0,
+        *,
+        queues: Sequence[Queue] | None = None,
+        only: Collection[str] = (),
     ) -> list[attention.Group]:
-        """A group for each of `KINDS`, empty ones too. `queues` saves reading them again."""
+        """A group for each of `KINDS`, empty ones too. `queues` saves reading them again.
+
+        With `only`, the items of other kinds may be left out.
+        """
         if queues is None:
             intake = await _stream_backlog(self.redis)
             async with snapshot(self.pool) as connection:
                 queues = (await _queues(connection, intake, self.settings))["queues"]
         async with snapshot(self.pool) as connection:
-            groups = await attention.groups(connection, _limits(self.settings), most, skip)
+            limits, asking = _limits(self.settings), partial(refusals, self.policy)
+            groups = await attention.groups(connection, limits, asking, most, skip, only)
             groups.append(
                 await missing_rates.group(connection, self.settings.currencies, most, skip)
             )

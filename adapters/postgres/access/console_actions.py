@@ -8,7 +8,7 @@ from uuid import UUID
 
 from creditnotes.domain.values import jsontext
 
-from ..database import Pool
+from ..database import Connection, Pool
 from ..queue.inbox import message_key
 
 # The kind of a row that only keeps a form: one with a mistake, or whose review was replaced.
@@ -99,6 +99,46 @@ async def confirm(pool: Pool, action_id: str, assurance: str | None) -> bool:
 
 async def record_outcome(pool: Pool, action_id: str, outcome: str) -> None:
     await pool.execute("UPDATE console_actions SET outcome = $2 WHERE id = $1", action_id, outcome)
+
+
+async def record_once(
+    pool: Pool,
+    action_id: str,
+    kind: str,
+    data: dict[str, Any],
+    *,
+    caller: str,
+    name: str,
+    assurance: str,
+    outcome: str,
+) -> bool:
+    """For what needs no review and sends no message. True for the first under this id."""
+    return bool(
+        await pool.fetchval(
+            """
+            INSERT INTO console_actions (id, kind, data, form, source, caller, caller_name,
+                assurance, outcome, confirmed_at)
+            VALUES ($1, $2, $3, '{}', '', $4, $5, $6, $7, now())
+            ON CONFLICT DO NOTHING RETURNING true
+            """,
+            *(action_id, kind, jsontext.dumps(data), caller, name, assurance, outcome),
+        )
+    )
+
+
+async def about_transfer_file(connection: Connection, file_id: str, made: datetime) -> list[Action]:
+    """The one that made the file, whose outcome is its id, and its downloads. Oldest first."""
+    rows = await connection.fetch(
+        """
+        SELECT * FROM console_actions
+        WHERE confirmed_at > $2::timestamptz - interval '1 hour'
+            AND $1 IN (outcome, data ->> 'transfer_file')
+        ORDER BY confirmed_at
+        """,
+        file_id,
+        made,
+    )
+    return [_action(row) for row in rows]
 
 
 async def confirmed(pool: Pool, before: str, limit: int) -> list[Action]:

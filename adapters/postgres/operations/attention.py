@@ -1,6 +1,6 @@
 """What needs a person: each thing with its cause, the money that it holds, and what settles it."""
 
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 from decimal import Decimal
@@ -17,6 +17,7 @@ from ..database import Connection
 from ..refunds import unclear_events
 from ..rows import shaped
 from ..webhooks import webhook_reports
+from .attention_commands import Remedy, Row
 from .attention_kinds import KINDS, RECENTLY_REFUSED, Kind
 from .outbox_kinds import OUTBOX_KINDS
 
@@ -49,6 +50,10 @@ class Item(TypedDict):
     message_type: str | None
     endpoint_id: str | None
     commands: list[str]
+    # Of the ways to settle it that the books were asked about, those that they would accept.
+    ways: list[str]
+    # Why they would accept none, or why one must wait.
+    obstacle: str | None
 
 
 class Fault(TypedDict):
@@ -70,7 +75,9 @@ class Group(TypedDict):
     items: list[Item]
 
 
-_NOTHING_KNOWN = dict.fromkeys(Item.__annotations__)
+_NOTHING_KNOWN: dict[str, Any] = dict.fromkeys(Item.__annotations__) | {"ways": []}
+# Given messages as their customer, type and data: why each would be refused, if it would be.
+Refusals = Callable[[Connection, Sequence[tuple[str, str, Row]]], Awaitable[list[Refused | None]]]
 
 
 @dataclass(frozen=True)
@@ -80,9 +87,21 @@ class Limits:
     pending_for: timedelta
 
 
-async def groups(connection: Connection, limits: Limits, most: int, skip: int = 0) -> list[Group]:
+async def groups(
+    connection: Connection,
+    limits: Limits,
+    refusals: Refusals,
+    most: int,
+    skip: int,
+    only: Collection[str],
+) -> list[Group]:
     """Every kind, with its count, its money in each currency, and up to `most` of its items."""
-    found = [await _group(connection, kind, limits, most, skip) for kind in _KINDS]
+    found = [
+        await _group(
+            connection, kind, limits, refusals, most * (not only or kind.name in only), skip
+        )
+        for kind in _KINDS
+    ]
     endpoints = [
         _endpoint_item(endpoint)
         for endpoint in await webhook_reports.endpoints(connection)
@@ -118,7 +137,9 @@ async def dismiss(
     return sorted([*(row["position"] for row in rows), *events])
 
 
-async def _group(connection: Connection, kind: Kind, limits: Limits, most: int, skip: int) -> Group:
+async def _group(
+    connection: Connection, kind: Kind, limits: Limits, refusals: Refusals, most: int, skip: int
+) -> Group:
     values = (limits.refused_for, limits.pending_for)
     totals = await connection.fetch(
         f"""{_LIMITS} SELECT currency, count(*), sum(amount) AS amount
@@ -132,7 +153,7 @@ async def _group(connection: Connection, kind: Kind, limits: Limits, most: int, 
             f" LIMIT {most:d} OFFSET {skip:d}",
             *values,
         )
-    items = [_item(kind, row) for row in rows]
+    items = await _items(connection, kind, rows, refusals)
     await _add_amounts_asked(connection, {x["position"]: x for x in items if x["position"]})
     return {
         "kind": kind.name,
@@ -148,12 +169,42 @@ async def _group(connection: Connection, kind: Kind, limits: Limits, most: int, 
     }
 
 
-def _item(kind: Kind, row: Any) -> Item:
-    item = _NOTHING_KNOWN | dict(row)
-    if row["currency"]:
-        item["amount"] = to_major(int(row["amount"]), row["currency"])
+async def _items(
+    connection: Connection, kind: Kind, rows: Sequence[Any], refusals: Refusals
+) -> list[Item]:
+    known = [_NOTHING_KNOWN | dict(row) for row in rows]
+    offers = [kind.commands(item) for item in known]
+    messages = [
+        (item["customer_id"], x.message_type, x.data)
+        for item, offered in zip(known, offers, strict=True)
+        for x in offered
+        if isinstance(x, Remedy)
+    ]
+    answers = iter(await refusals(connection, messages))
+    return [_item(kind, *pair, answers) for pair in zip(known, offers, strict=True)]
+
+
+def _item(
+    kind: Kind,
+    item: dict[str, Any],
+    offered: Sequence[str | Remedy],
+    answers: Iterator[Refused | None],
+) -> Item:
+    commands, ways, refused = [], [], []
+    for offer in offered:
+        if isinstance(offer, str):
+            commands.append(offer)
+        elif refusal := next(answers):
+            refused.append(refusal)
+        else:
+            ways.append(offer.way)
+            commands += filter(None, [offer.command])
+    telling = (x.detail for x in refused if not ways or x.code == "refund_in_progress")
+    if item["currency"]:
+        item["amount"] = to_major(int(item["amount"]), item["currency"])
     item["subject"] = item["subject"] or "unreadable message"
-    return shaped(Item, item, kind=kind.name, commands=kind.commands(item))
+    item["obstacle"] = next(telling, None)
+    return shaped(Item, item, kind=kind.name, commands=commands, ways=ways)
 
 
 def _endpoint_item(endpoint: webhook_reports.EndpointReport) -> Fault:

@@ -4,51 +4,90 @@ import json
 import shlex
 import uuid
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 # An item's fields, and whatever else its kind's query gives.
 Row = Mapping[str, Any]
+# It stands in for one that a person has yet to give, and is only ever previewed.
+ANY_ACCOUNT = {"bank_account": {"name": "Anyone", "iban": "DE89370400440532013000"}}
+
+
+class Remedy(NamedTuple):
+    """A way to settle an item, which is offered only if the books would accept its message."""
+
+    way: str
+    message_type: str
+    data: Row
+    # None where only the console offers it.
+    command: str | None = None
 
 
 def filled_in(*commands: str) -> Callable[[Row], list[str]]:
-    def fill(item: Row) -> list[str]:
-        quoted = {name: _argument(str(value)) for name, value in item.items()}
-        return [f"creditnotes {command.format(**quoted)}" for command in commands]
-
-    return fill
+    return lambda item: [_line(command, item) for command in commands]
 
 
-def resolve_refund(item: Row) -> list[str]:
-    actions = ["retry", "credit_balance", "out_of_band"]
-    actions += ["applied_to_invoice"] * item["is_charged_back"]
+def resolve_refund(item: Row) -> list[Remedy]:
     # Without it, the line would settle more than the amount that it is listed under.
     only = "--refund {refund_id} " * item["has_sibling"]
-    return filled_in(*(f"refunds resolve {only}{{credit_note_id}} {x}" for x in actions))(item)
+    named = {"credit_note_id": item["credit_note_id"], "refund_id": item["refund_id"]}
+    return [
+        *(
+            Remedy(
+                action,
+                "refund.resolve",
+                named | {"action": action},
+                _line(f"refunds resolve {only}{{credit_note_id}} {action}", item),
+            )
+            for action in ("retry", "credit_balance", "out_of_band", "applied_to_invoice")
+        ),
+        Remedy("bank", "refund.resolve", named | {"action": "retry"} | ANY_ACCOUNT),
+    ]
 
 
-def record_refund(item: Row) -> list[str]:
+def record_refund(item: Row) -> list[Remedy]:
     # A shell refuses the brackets, so the placeholder cannot be recorded as the refund's id.
     its_id = "" if item["provider_refund_id"] else " --provider-refund-id <ID>"
-    record = "refunds record {refund_id} --status"
-    return filled_in(f"{record} succeeded{its_id}", f"{record} failed")(item)
-
-
-def make_transfer(item: Row) -> list[str]:
-    record = "refunds record {refund_id} --status succeeded --paid-at <DATE> --reference <TEXT>"
-    needs_file = item["currency"] == "EUR" and not item["transfer_file"]
-    return filled_in(*["refunds sepa -o <FILE>"] * needs_file, record)(item)
-
-
-def link_refund(item: Row) -> list[str]:
-    if item["status"] == "pending":
-        return []
-    names = [item["invoice_id"], item["provider_refund_id"]]
-    guard = ["--"] * any(name.startswith("-") for name in names)
-    actions = ["credit_note"] * item["has_room"] + ["out_of_band"] * item["has_settlement"]
     return [
-        shlex.join(["creditnotes", "refunds", "resolve-unlinked", *guard, *names, action])
-        for action in (*actions, "owed_back", "written_off")
+        Remedy(
+            status,
+            "refund.record",
+            {"refund_id": item["refund_id"], "status": status},
+            _line(f"refunds record {{refund_id}} --status {status}{more}", item),
+        )
+        for status, more in (("succeeded", its_id), ("failed", ""))
     ]
+
+
+def follow_up(item: Row) -> list[str | Remedy]:
+    in_console = (remedy._replace(command=None) for remedy in record_refund(item))
+    return [_line("show {credit_note_id}", item), *in_console]
+
+
+def make_transfer(item: Row) -> list[str | Remedy]:
+    record = "refunds record {refund_id} --status succeeded --paid-at <DATE> --reference <TEXT>"
+    data = {"refund_id": item["refund_id"], "file_id": "any"}
+    filing = Remedy("file", "refund.file", data, "creditnotes refunds sepa -o <FILE>")
+    needs_file = item["currency"] == "EUR" and not item["transfer_file"]
+    return [*[filing] * needs_file, _line(record, item)]
+
+
+def link_refund(item: Row) -> list[Remedy]:
+    named = {name: item[name] for name in ("invoice_id", "provider_refund_id")}
+    guard = ["--"] * any(name.startswith("-") for name in named.values())
+    words = ["creditnotes", "refunds", "resolve-unlinked", *guard, *named.values()]
+    return [
+        Remedy(x, "unlinked_refund.resolve", named | {"action": x}, shlex.join([*words, x]))
+        for x in ("credit_note", "out_of_band", "owed_back", "written_off")
+    ]
+
+
+def rule(item: Row) -> list[str | Remedy]:
+    approve, reject = (_line(f"approvals {x} {{subject}}", item) for x in ("approve", "reject"))
+    if not item["customer_id"]:
+        # A file, whose rows are each decided by themselves.
+        return [approve, reject]
+    data = {"approval_id": item["subject"]}
+    return [Remedy("approve", "credit_note.approve", data, approve), reject]
 
 
 def end_disputes(item: Row) -> list[str]:
@@ -75,6 +114,11 @@ def _publishing_one_of(kind: str, *choices: Row) -> list[str]:
     messages = (shlex.quote(json.dumps(envelope | {"data": data})) for data in choices)
     # Some shells' `echo` would undo JSON's escapes.
     return [f"printf %s {message} | creditnotes publish --wait -" for message in messages]
+
+
+def _line(command: str, item: Row) -> str:
+    quoted = {name: _argument(str(value)) for name, value in item.items()}
+    return f"creditnotes {command.format(**quoted)}"
 
 
 def _argument(text: str) -> str:

@@ -4,7 +4,7 @@ A query gives `subject`, `cause`, `since`, `amount` and `currency`, and any ids 
 It reads its thresholds from `limits`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from ..books import missing_e_invoices
@@ -21,7 +21,7 @@ class Kind:
     title: str
     action: str
     query: str
-    commands: Callable[[settle.Row], list[str]]
+    commands: Callable[[settle.Row], Sequence[str | settle.Remedy]]
     order: str = "since"
 
 
@@ -82,15 +82,6 @@ _MISBOOKED = f"""disputes::text <> '[]' AND disputes::jsonb @> '[{{"status": "lo
         SELECT coalesce(sum(coalesce(amount, charge.amount)), 0)
         FROM json_to_recordset(own.disputes) AS told (status text, amount bigint)
         WHERE told.status = 'lost')) FROM {_OF_CHARGE}))"""
-_HAS_ROOM = f"""(credit_received + withheld - returned + (
-    SELECT sum(amount * (status = 'succeeded')::int - lost - in_dispute + owed)
-    FROM payments AS own WHERE own.invoice_id = invoices.id) > 0
-    AND payments.amount - payments.lost - payments.in_dispute + payments.owed > refunded - unlinked
-    OR EXISTS (SELECT FROM {_OF_CHARGE} AND reserved > 0))"""
-# A refund that is owed back makes the invoice due again, as a lost dispute does.
-_IS_CHARGED_BACK = """EXISTS (SELECT FROM payments AS own
-    WHERE own.invoice_id = (SELECT invoice_id FROM payments WHERE id = payment_id)
-        AND (lost > 0 OR outside_refunds::jsonb @? '$[*] ? (@.owed_back > 0)'))"""
 _HAS_SIBLING = """EXISTS (SELECT FROM refunds AS other
     WHERE other.note_id = refunds.note_id AND other.id <> refunds.id AND other.owed > 0)"""
 _RESULT = (
@@ -114,7 +105,7 @@ KINDS = (
             "updated_at",
             "owed",
             "WHERE status = 'failed' AND owed > 0",
-            also=f", {_IS_CHARGED_BACK} AS is_charged_back, {_HAS_SIBLING} AS has_sibling",
+            also=f", {_HAS_SIBLING} AS has_sibling",
         ),
         settle.resolve_refund,
     ),
@@ -149,7 +140,7 @@ KINDS = (
                 AND (provider, coalesce(provider_refund_id, '')) NOT IN (
                     SELECT provider, provider_refund_id FROM {_FLAGGED_CHECK})""",
         ),
-        settle.filled_in("show {credit_note_id}"),
+        settle.follow_up,
     ),
     Kind(
         "bank_transfer",
@@ -188,7 +179,6 @@ KINDS = (
             format('made at %s and %s there; no note accounts for it', provider, outside.status)
                 || CASE WHEN returned_out_of_band > 0
                     THEN ', and it may be money that was settled out of band' ELSE '' END AS cause,
-            outside.status, returned_out_of_band > 0 AS has_settlement, {_HAS_ROOM} AS has_room,
             provider_refund_id, {_PAYMENT},
             json_to_recordset(outside_refunds)
                 AS outside
@@ -251,7 +241,7 @@ KINDS = (
             min(invoice_id) FILTER (WHERE file_id IS NULL) AS invoice_id,
             min(note_id) FILTER (WHERE file_id IS NULL) AS credit_note_id
         FROM approvals WHERE status = 'pending' GROUP BY 1, file_id, currency""",
-        settle.filled_in("approvals approve {subject}", "approvals reject {subject}"),
+        settle.rule,
     ),
     Kind(
         "dead_letter",

@@ -12,6 +12,11 @@ SELECT 'note', id, coalesce(number, 'the draft') FROM notes WHERE id = ANY($1)
 UNION ALL
 SELECT 'invoice', id, number FROM invoices WHERE id = ANY($2)
 UNION ALL
+SELECT 'payment', id, reference FROM payments WHERE id = ANY($4)
+UNION ALL
+SELECT 'refund', id, 'the refund of ' || (SELECT number FROM notes WHERE id = note_id)
+FROM refunds WHERE id = ANY($5)
+UNION ALL
 SELECT 'caller', wanted, (
     SELECT caller_name FROM console_actions WHERE caller = wanted ORDER BY created_at DESC LIMIT 1)
 FROM unnest($3::text[]) AS wanted
@@ -22,12 +27,11 @@ async def names_of(
     connection: Connection, wanted: Mapping[str, Collection[str]]
 ) -> dict[tuple[str, str], str]:
     """By kind and id. A caller's name is known once they have acted in the console."""
-    notes, invoices, callers, customers = (
-        list(wanted.get(kind, ())) for kind in ("note", "invoice", "caller", "customer")
-    )
-    rows = [tuple(row) for row in await connection.fetch(_NAMES, notes, invoices, callers)]
+    kinds = ("note", "invoice", "caller", "payment", "refund", "customer")
+    *records, customers = (list(wanted.get(kind, ())) for kind in kinds)
+    rows = [tuple(row) for row in await connection.fetch(_NAMES, *records)]
     rows += [
-        ("customer", row["customer_id"], (row["customer"] or {}).get("name"))
+        ("customer", row["customer_id"], (row["customer"] or {}).get("name") or row["customer_id"])
         for row in await customers_named(connection, customers)
     ]
     return {(kind, id_): name for kind, id_, name in rows if name}

@@ -2,14 +2,15 @@
 
 from dataclasses import dataclass
 from datetime import date, datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 from creditnotes.domain.values import jsontext
 
 from ..database import Connection
 
 _TRANSFERS = """
-SELECT refunds.id, entity, number, amount, refunds.currency, status, bank_account, transfer_file
+SELECT refunds.id, entity, number, amount, refunds.currency, status, bank_account, transfer_file,
+    note_id, notes.customer_id
 FROM refunds JOIN notes ON notes.id = note_id"""
 
 
@@ -24,6 +25,8 @@ class Transfer:
     # None once the customer's data is erased.
     account: dict[str, str] | None
     file_id: str | None
+    note_id: str = ""
+    customer_id: str = ""
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,16 @@ class TransferFile:
     debtor: dict[str, str]
     created_at: datetime
     execute_on: date
+
+
+class ListedFile(NamedTuple):
+    id: str
+    created_at: datetime
+    # Some of its transfers have yet to go into it.
+    is_queued: bool
+    transfers: int
+    pending: int
+    total: int
 
 
 async def pending(connection: Connection) -> list[Transfer]:
@@ -69,6 +82,26 @@ async def find(connection: Connection, file_id: str) -> tuple[TransferFile, list
     return file, row["positions"]
 
 
+async def of_interest(connection: Connection, latest: int) -> list[ListedFile]:
+    """The latest files, and any other that has a pending transfer. Newest first."""
+    rows = await connection.fetch(
+        """
+        SELECT id, created_at, EXISTS (SELECT FROM pending WHERE position = ANY(positions)), held.*
+        FROM transfer_files AS file, LATERAL (
+            SELECT count(*), count(*) FILTER (WHERE status = 'pending'),
+                coalesce(sum(amount), 0)::bigint
+            FROM refunds WHERE transfer_file = file.id
+        ) AS held
+        WHERE id IN (
+            (SELECT id FROM transfer_files ORDER BY created_at DESC LIMIT $1)
+            UNION SELECT transfer_file FROM refunds WHERE status = 'pending' AND origin = 'bank')
+        ORDER BY created_at DESC
+        """,
+        latest,
+    )
+    return [ListedFile(*row) for row in rows]
+
+
 async def came_to_nothing(connection: Connection) -> int:
     """How many files there are that no refund went into, as each was refused."""
     return int(
@@ -93,6 +126,8 @@ def _transfers(rows: list[Any]) -> list[Transfer]:
             status=row["status"],
             account=row["bank_account"] and jsontext.reread(row["bank_account"].encode()),
             file_id=row["transfer_file"],
+            note_id=row["note_id"],
+            customer_id=row["customer_id"],
         )
         for row in rows
     ]

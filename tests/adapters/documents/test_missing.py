@@ -6,7 +6,6 @@ import pytest
 
 from creditnotes.adapters.documents.einvoice.eligibility import NoEInvoice
 from creditnotes.adapters.files import SheetOptions, read_inputs
-from creditnotes.adapters.postgres.operations import attention
 from creditnotes.domain.books.policy import Entity
 from creditnotes.workers.bulk.dry_run import rehearse
 from creditnotes.workers.cli.csv_options import print_dry_run
@@ -41,8 +40,7 @@ def supplement(note_id="cn", **data):
 
 
 async def listed(driver):
-    async with driver.pool.acquire() as connection:
-        groups = await attention.groups(connection, attention.Limits(None, None), 10)
+    groups = await driver.services.status.needs_attention()
     (items,) = (group["items"] for group in groups if group["kind"] == "missing_e_invoice")
     return {item["credit_note_id"] or item["invoice_id"]: item["cause"] for item in items}
 

@@ -2,6 +2,8 @@
 
 import json
 
+import pytest
+
 from creditnotes.adapters.postgres.queue import dead_letters
 from creditnotes.adapters.postgres.queue.inbox import ValidatedMessage
 from creditnotes.adapters.postgres.reads import timeline
@@ -10,6 +12,7 @@ from creditnotes.domain.messages.incoming import Incoming
 from creditnotes.workers.operations import status
 from creditnotes.workers.refunds.provider_messages import provider_sender
 from tests.builders import goodwill, invoice, message, refund
+from tests.domain.phrases import dispute, outside
 from tests.workers.operations.helpers import faults, outside_refund, park
 
 
@@ -67,6 +70,31 @@ async def test_a_failed_refund_can_be_set_against_a_refund_that_is_owed_back(dri
     (item,) = (await attention(driver))["failed_refund"]["items"]
     assert processes.run(*item["commands"][-1].split()[1:]).returncode == 0
     assert await attention(driver) == {}
+
+
+@pytest.mark.parametrize(
+    ("meanwhile", "ways"),
+    [
+        pytest.param([], ["retry", "credit_balance", "out_of_band", "bank"], id="nothing"),
+        pytest.param([dispute("lost")], ["applied_to_invoice"], id="a chargeback"),
+        pytest.param([dispute("open")], [], id="an open dispute"),
+        pytest.param(
+            [outside("40.00", "pending", payment_reference="decline-inv", issue_note=False)],
+            [],
+            id="a pending refund at the provider",
+        ),
+    ],
+)
+async def test_only_what_the_books_would_accept_is_offered(driver, meanwhile, ways):
+    await driver.send(invoice(paid="100.00", reference="decline"), refund(), *meanwhile)
+    (item,) = (await attention(driver))["failed_refund"]["items"]
+    assert item["ways"] == ways
+    assert [x.split()[-1] for x in item["commands"]] == [x for x in ways if x != "bank"]
+    assert bool(item["obstacle"]) == (not ways)
+    named = {name: item[name] for name in ("credit_note_id", "refund_id")}
+    for action in {"retry", "credit_balance", "out_of_band", "applied_to_invoice"} - set(ways):
+        (result,) = await driver.send(message("refund.resolve", action=action, **named))
+        assert result["status"] == "rejected"
 
 
 async def test_a_refund_that_may_have_been_paid_is_told_from_one_that_was_not_sent(driver):

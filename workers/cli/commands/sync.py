@@ -12,6 +12,7 @@ from creditnotes.adapters.postgres.billing import objects
 from creditnotes.adapters.postgres.database import Lock, own_connection, try_session_lock
 from creditnotes.adapters.providers import ProviderError
 from creditnotes.workers.actors import running_worker
+from creditnotes.workers.billing.recorded_sync import run_recorded
 from creditnotes.workers.billing.sync import Sync, SyncReport, in_words
 from creditnotes.workers.runtime.roles import INTAKE, ROLES
 from creditnotes.workers.services import Services
@@ -66,9 +67,10 @@ def sync(
                     services.outbox,
                 )
                 try:
-                    await (
-                        job.replay() if replay else (job.rehearse if dry_run else job.run)(start)
-                    )
+                    if replay or dry_run:
+                        await (job.replay() if replay else job.rehearse(start))
+                    else:
+                        await run_recorded(services.pool, job, start)
                 except ProviderError as error:
                     raise CannotRun(
                         f"{error}. Run this again, and it goes on from there."

@@ -20,9 +20,10 @@ from creditnotes.workers.runtime.logs import describe
 from creditnotes.workers.runtime.servers import Installation
 
 from ..common.problems import Problem
-from . import actions, exports, outcomes, overview_pages, record_pages, sign_in
+from . import actions, outcomes, overview_pages, record_pages, sign_in
 from .filters import sentence
 from .forms import credit, on_a_note, reissue
+from .jobs import bulk, exports, sync, transfers
 from .rendering import ROOT, Trouble, redirect, render, url
 from .sessions import page
 
@@ -34,6 +35,8 @@ _HEADERS = {
     "Cross-Origin-Opener-Policy": "same-origin",
     "X-Frame-Options": "DENY",
 }
+# An export or a dry run holds a connection and a snapshot of its own for as long as it takes.
+_LONG_READS_AT_ONCE = 2
 _BOTH = ["GET", "POST"]
 _FORMS = {
     "/credit": credit.credit,
@@ -66,6 +69,15 @@ def add_console(app: FastAPI, installation: Installation) -> None:
         Route("/activity", page(outcomes.activity)),
         Route("/exports", page(exports.exports)),
         Route("/export", page(exports.download)),
+        Route("/bulk", page(bulk.upload), methods=_BOTH),
+        Route("/bulk/file", page(bulk.show)),
+        Route("/bulk/confirm", page(bulk.confirm), methods=["POST"]),
+        Route("/transfers", page(transfers.transfers), methods=_BOTH),
+        Route("/transfers/review", page(transfers.review)),
+        Route("/transfers/confirm", page(transfers.confirm), methods=["POST"]),
+        Route("/transfers/file", page(transfers.file)),
+        Route("/transfers/download", page(transfers.download), methods=["POST"]),
+        Route("/sync", page(sync.sync)),
         Route("/sign-in", page(sign_in.sign_in, public=True), methods=_BOTH),
         Route("/sign-in/start", page(sign_in.start, public=True)),
         Route("/sign-in/callback", page(sign_in.callback, public=True)),
@@ -79,7 +91,7 @@ def add_console(app: FastAPI, installation: Installation) -> None:
         exception_handlers=dict.fromkeys(explained, _explain),
     )
     console.state.installation, console.state.gateway = installation, app.state
-    console.state.export_turns = asyncio.Semaphore(exports.AT_ONCE)
+    console.state.long_reads = asyncio.Semaphore(_LONG_READS_AT_ONCE)
     console.state.relying_party = sign_in.relying_party(installation.settings, app.state.verifier)
     # The router's own redirect would name the scheme and host behind the proxy.
     app.add_route(ROOT, _to_overview, include_in_schema=False)

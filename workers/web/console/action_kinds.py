@@ -3,9 +3,11 @@
 import re
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from typing import Any
 
 from creditnotes.adapters.postgres.access.console_actions import Action
+from creditnotes.adapters.postgres.billing import objects, syncs
 from creditnotes.adapters.postgres.database import Pool
 from creditnotes.adapters.postgres.outbox import obligations
 from creditnotes.adapters.postgres.reads import excess
@@ -21,6 +23,7 @@ from .verdicts import UNCHANGED
 from .view_models import subject_of
 
 INLET = "console"
+BULK, SEPA, DOWNLOAD = "bulk.send", "transfers.file", "transfers.download"
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,8 @@ class Kind:
     check: Callable[[Pool, Action, Result], Awaitable[str | None]] | None = None
     # It takes an approver's role, and not a writer's.
     is_ruling: bool = False
+    # Where it is reviewed, if it has a page of its own.
+    page: str = "action"
 
 
 async def _dispute_is_open(pool: Pool, action: Action, preview: Result) -> str | None:
@@ -113,6 +118,27 @@ async def _dismiss_write(services: Services, action: Action) -> str:
     return f"{UNCHANGED}: it was not on the list."
 
 
+async def _ask_for_sync(services: Services, action: Action) -> str:
+    since = action.data.get("since")
+    async with services.pool.acquire() as connection:
+        start = datetime.fromisoformat(since).replace(tzinfo=UTC) if since else None
+        await syncs.ask(connection, action.data["account"], start)
+    return "It was asked for."
+
+
+async def _read_again(services: Services, action: Action) -> str:
+    async with services.pool.acquire() as connection:
+        await objects.replay(connection, action.data["account"])
+    return "A worker will read them again. Any that still cannot be read need attention again."
+
+
+async def _dismiss_object(services: Services, action: Action) -> str:
+    async with services.pool.acquire() as connection:
+        if await objects.dismiss(connection, [action.data["object"]]):
+            return "It was taken off the list."
+    return f"{UNCHANGED}: it was not on the list."
+
+
 async def _rule_on_file(services: Services, action: Action) -> str:
     # Confirming has checked the role and the assurance.
     caller = Caller(action.caller, frozenset({READ, APPROVE}), action.assurance or "")
@@ -183,6 +209,7 @@ KINDS = {
         "Dismiss the excess",
         "It leaves the list until it grows. The books do not change.",
         ("subject",),
+        ("invoice_id",),
         run=_dismiss_excess,
     ),
     "refund.record": Kind(
@@ -250,6 +277,31 @@ KINDS = {
         ("endpoint",),
         run=_resend,
     ),
+    "billing.sync": Kind(
+        "Ask for a sync",
+        "A worker loads what the books lack, writes back what is due, and compares the two.",
+        ("account",),
+        ("since",),
+        run=_ask_for_sync,
+    ),
+    "billing.replay": Kind(
+        "Read the unread objects again",
+        "A worker fetches each of this account's that could not be read. Mend the cause first.",
+        ("account",),
+        run=_read_again,
+    ),
+    "billing.dismiss": Kind(
+        "Dismiss the unread object",
+        "It leaves the list, and the books go on lacking it until it changes there.",
+        ("account", "object"),
+        run=_dismiss_object,
+    ),
+}
+# These are proposed and confirmed by the pages in `jobs`, and never by a plain button.
+JOBS = {
+    BULK: Kind("Send a bulk file", "", page="bulk/file"),
+    SEPA: Kind("Make a payment file", "", page="transfers/review"),
+    DOWNLOAD: Kind("Download a payment file", ""),
 }
 _SAVING_DRAFT = Kind("Save a draft", "It takes no number and moves no money until it is issued.")
 _REVERSING = Kind("Undo the note with a debit note", f"The credit note stays. {_ISSUING}")
@@ -294,5 +346,5 @@ def worded(kind: str, data: dict[str, Any]) -> Kind:
     if (kind, data.get("action")) == ("unlinked_refund.resolve", "out_of_band"):
         return _MATCHING
     # A later release may have recorded a kind that this one lacks.
-    usual = KINDS.get(kind) or Kind(kind, "")
+    usual = KINDS.get(kind) or JOBS.get(kind) or Kind(kind, "")
     return _VARIANTS.get(data.get("action") or data.get("status", ""), usual)

@@ -21,6 +21,7 @@ from creditnotes.workers.webhooks import endpoints
 from ..common.submit import submit
 from . import view_models
 from .action_kinds import INLET, KINDS, worded
+from .forms.entry import day_from
 from .names import render_with_names
 from .offers import tried
 from .outcomes import outcome_page
@@ -37,6 +38,8 @@ async def propose(request: Request) -> Response:
     if "again" in form:
         earlier = await _action(request, form["again"])
         _require_right(request, earlier.kind)
+        if earlier.kind not in KINDS:
+            raise not_found("action", earlier.kind)
         return await to_review(request, earlier.kind, earlier.data, earlier.form)
     _require_right(request, form.get("kind", ""))
     kind = KINDS.get(form.get("kind", ""))
@@ -48,9 +51,17 @@ async def propose(request: Request) -> Response:
     if "position" in data:
         data["position"] = whole_number(form, "position")
     if form["kind"] == "refusal.dismiss_all":
-        groups = await services_of(request).status.needs_attention(_DISMISSED_AT_ONCE)
+        groups = await services_of(request).status.needs_attention(
+            _DISMISSED_AT_ONCE, only=["refused_message"]
+        )
         refusals = next(x["items"] for x in groups if x["kind"] == "refused_message")
         data["positions"] = [item["position"] for item in refusals]
+    if "since" in data:
+        data["since"] = str(day_from(data["since"]))
+    if "account" in data and all(
+        x.name != data["account"] for x in services_of(request).billing.values()
+    ):
+        raise not_found("billing account", data["account"])
     if "endpoint" in data:
         async with services_of(request).pool.acquire() as connection:
             try:
@@ -64,6 +75,8 @@ async def show(request: Request) -> Response:
     """The review of an action, and once it is confirmed, what came of it."""
     services, action = services_of(request), await _action(request, request.query_params.get("id"))
     kind, message = worded(action.kind, action.data), await _message_of(services.pool, action)
+    if kind.page != "action":
+        return redirect(url(kind.page, id=action.id, notice=request.query_params.get("notice")))
     is_chore = action.kind not in KINDS or KINDS[action.kind].run
     is_own = action.caller == user_of(request).caller.name
     if message or (action.confirmed_at and (is_chore or not is_own)):
@@ -71,7 +84,7 @@ async def show(request: Request) -> Response:
     preview = None if is_chore else await _preview(request, action)
     return await render_with_names(
         request,
-        "review",
+        "actions/review",
         action=action,
         kind=kind,
         preview=preview,
@@ -88,14 +101,9 @@ async def confirm(request: Request) -> Response:
         require_writer(request)
     services, caller, form = services_of(request), user_of(request).caller, form_of(request)
     action = await _action(request, form.get("id"))
-    _require_right(request, action.kind)
-    if action.caller != caller.name:
-        raise Trouble(403, "Not yours to confirm", "Someone else began this action.")
     shown = redirect(url("action", id=action.id))
-    if caller.needs_step_up:
+    if not may_confirm(request, action) or action.kind not in KINDS:
         return shown
-    check = caller.approving if KINDS[action.kind].is_ruling else caller.commanding
-    check(services.settings, INLET)
     if run := KINDS[action.kind].run:
         if await console_actions.confirm(services.pool, action.id, caller.assurance):
             log.info("console action", kind=action.kind, caller=caller.name, **action.data)
@@ -121,6 +129,25 @@ async def confirm(request: Request) -> Response:
     return shown
 
 
+def may_confirm(request: Request, action: Action) -> bool:
+    """False if the user must step up first. Raises if that would not help."""
+    caller = user_of(request).caller
+    _require_right(request, action.kind)
+    if action.caller != caller.name:
+        raise Trouble(403, "Not yours to confirm", "Someone else began this action.")
+    if caller.needs_step_up:
+        return False
+    check = caller.approving if worded(action.kind, {}).is_ruling else caller.commanding
+    check(services_of(request).settings, INLET)
+    return True
+
+
+async def of_kind(request: Request, action_id: str | None, kind: str) -> Action:
+    if (action := await _action(request, action_id)).kind != kind:
+        raise not_found("action", action.id)
+    return action
+
+
 def _require_right(request: Request, kind: str) -> None:
     if not (kind in KINDS and KINDS[kind].is_ruling):
         require_writer(request)
@@ -136,7 +163,8 @@ def require_writer(request: Request) -> None:
 async def to_review(
     request: Request, kind: str, data: dict[str, Any], form: dict[str, str]
 ) -> Response:
-    return redirect(url("action", id=await propose_as_user(request, kind, data, form)))
+    action_id = await propose_as_user(request, kind, data, form)
+    return redirect(url(worded(kind, {}).page, id=action_id))
 
 
 async def propose_as_user(

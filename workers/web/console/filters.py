@@ -1,32 +1,18 @@
 """How values read on a page. These are the templates' filters."""
 
-import re
-from collections.abc import Mapping
+import shlex
 from datetime import UTC, datetime
 from decimal import Decimal
-from typing import get_args
 
 import msgspec
 from markupsafe import Markup
 
 from creditnotes.domain.values import jsontext
-from creditnotes.domain.values.refusals import RefusalCode, WaitCode
+
+from .wording import how, in_words, message_in_words, sender_in_words, who, words
 
 _MINUS = "\N{MINUS SIGN}"
 _UNITS = ((86_400, "d"), (3_600, "h"), (60, "min"), (1, "s"))
-# An id in one of the service's sentences: a record's in quotes, or a person's.
-MENTION = re.compile(r"(?<!\w)'([^']{1,255})'|\b(user:[^\s,;()]+)")
-_PHRASES = {
-    "out_of_band": "settled elsewhere",
-    "applied_to_invoice": "off the amount due",
-    "auto": "off the amount due, then as credit",
-    "hold": "held on the note",
-}
-_LEADING_CODE = re.compile(f"^({'|'.join(get_args(RefusalCode) + get_args(WaitCode))}): ")
-_CODE = re.compile(
-    r"(?<![\w'])(out_of_band|applied_to_invoice|credit_balance|owed_back|written_off"
-    r"|partially_applied|pending_approval|bank_account)(?![\w'])"
-)
 _TONES = {
     "good": ("issued", "applied", "partially_applied", "paid", "succeeded", "done", "delivered"),
     "warn": ("draft", "pending_approval", "pending", "waiting", "open", "unknown", "paused"),
@@ -55,19 +41,8 @@ def nonzero(amount: str | None) -> bool:
     return bool(amount and Decimal(amount))
 
 
-def words(code: str) -> str:
-    return _PHRASES.get(code, code.replace("_", " ")).capitalize()
-
-
-def in_words(text: str | None, names: Mapping[tuple[str, str], str]) -> str:
-    """One of the service's sentences, with names for its ids and words for its codes."""
-
-    def name(mention: re.Match[str]) -> str:
-        keys = ((kind, mention[1] or mention[2]) for kind in ("note", "invoice", "line", "caller"))
-        return next((names[key] for key in keys if key in names), mention[0])
-
-    text = _LEADING_CODE.sub("", text or "")
-    return MENTION.sub(name, _CODE.sub(lambda code: words(code[0]).lower(), text))
+def shell_words(command: str) -> list[str]:
+    return shlex.split(command)
 
 
 def as_json(value: object) -> str:
@@ -117,12 +92,17 @@ def ago(moment: datetime | str) -> Markup:
 
 FILTERS = (
     as_json,
+    shell_words,
     number,
     money,
     unsigned,
     less,
     words,
     in_words,
+    message_in_words,
+    sender_in_words,
+    who,
+    how,
     sentence,
     tone,
     counted,

@@ -1,5 +1,6 @@
 """Which actions a page offers. It holds no rule: each is tried against the books, as a preview."""
 
+from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from typing import Any
 
@@ -7,6 +8,7 @@ from starlette.requests import Request
 
 from creditnotes.adapters.postgres.access import console_actions
 from creditnotes.adapters.postgres.database import Connection, Pool, snapshot
+from creditnotes.adapters.postgres.operations.attention_commands import ANY_ACCOUNT
 from creditnotes.adapters.postgres.reads import queries, stored_messages
 from creditnotes.domain.books.invoices import Invoice
 from creditnotes.domain.books.notes import Note
@@ -14,6 +16,7 @@ from creditnotes.domain.engine import shapes
 from creditnotes.domain.engine.results_and_events import bare_result
 from creditnotes.domain.messages.envelope import Envelope
 from creditnotes.domain.values.money import to_major
+from creditnotes.workers.issuing.preview import refusals
 
 from ..common.problems import Problem
 from ..common.submit import preview_as
@@ -21,7 +24,7 @@ from .sessions import services_of, user_of
 
 Data = dict[str, Any]
 # They stand in for what a form has yet to ask, and are only ever previewed.
-_ANY_ACCOUNT = {"bank_account": {"name": "Anyone", "iban": "DE89370400440532013000"}}
+_ANY_CORRECTION = {"customer": {"name": "Anyone else"}, "outcome": "credit_balance"}
 _ANY_ADDRESS = {"to": "anyone@example.com"}
 _INVOICES_SEARCHED = 200
 _ACTIONS_SEARCHED = 100
@@ -56,6 +59,27 @@ async def on_note(request: Request, note: Note) -> Data:
     }
 
 
+async def on_invoice(request: Request, invoice: Invoice) -> Data:
+    named = {"invoice_id": invoice.id}
+    overpayment = {"overpayment": {"reason": "overpayment"}}
+    corrected = {"reissue": _ANY_CORRECTION}
+    return {
+        "overpayment": bool(await _possible(request, "refund.requested", named, overpayment)),
+        "reissue": bool(await _possible(request, "invoice.correction_requested", named, corrected)),
+    }
+
+
+async def against_approving(
+    request: Request, approvals: Iterable[Mapping[str, Any]]
+) -> dict[str, Data]:
+    """By id, the `detail` of why a request that waits could not be carried out now."""
+    services, asked = services_of(request), list(approvals)
+    messages = [(x["customer_id"], "credit_note.approve", {"approval_id": x["id"]}) for x in asked]
+    async with snapshot(services.pool) as connection:
+        found = await refusals(services.policy, connection, messages)
+    return {x["id"]: {"detail": why.detail} for x, why in zip(asked, found, strict=True) if why}
+
+
 async def open_invoices(connection: Connection, note: Note) -> list[Invoice]:
     """Of the customer's latest invoices, those that the note's credit could go to."""
     latest = await queries.newest_invoices(connection, note.customer_id, _INVOICES_SEARCHED)
@@ -67,14 +91,14 @@ async def ways_to_pay_out(request: Request, note: Note) -> list[str]:
     if not note.remaining:
         return []
     least = {"credit_note_id": note.id, "amount": to_major(1, note.currency)}
-    ways: dict[str, Data] = {"provider": {}, "bank": _ANY_ACCOUNT}
+    ways: dict[str, Data] = {"provider": {}, "bank": ANY_ACCOUNT}
     return await _possible(request, "credit_note.pay_out", least, ways)
 
 
 async def ways_to_settle(request: Request, note_id: str, refund_id: str) -> list[str]:
     """For a refund that failed."""
     ways = _actions("credit_balance", "retry", "out_of_band", "applied_to_invoice")
-    ways["bank"] = {"action": "retry", **_ANY_ACCOUNT}
+    ways["bank"] = {"action": "retry", **ANY_ACCOUNT}
     named = {"credit_note_id": note_id, "refund_id": refund_id}
     return await _possible(request, "refund.resolve", named, ways)
 

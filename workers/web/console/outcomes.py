@@ -7,6 +7,7 @@ from starlette.responses import Response
 
 from creditnotes.adapters.postgres.access import console_actions
 from creditnotes.adapters.postgres.access.console_actions import Action
+from creditnotes.adapters.postgres.billing import syncs
 from creditnotes.adapters.postgres.database import Connection, snapshot
 from creditnotes.adapters.postgres.operations import heartbeats
 from creditnotes.adapters.postgres.reads import queries, stored_messages
@@ -29,7 +30,7 @@ async def outcome_page(request: Request, action: Action, message: StoredMessage 
     subject = await view_models.subject_of(pool, action, message["result"] if message else None)
     async with snapshot(pool) as connection:
         (told,) = await _told(connection, [action])
-    return await render_with_names(request, "outcome", 200, **told | subject)
+    return await render_with_names(request, "actions/outcome", 200, **told | subject)
 
 
 async def activity(request: Request) -> Response:
@@ -37,7 +38,9 @@ async def activity(request: Request) -> Response:
     found = await console_actions.confirmed(pool, before, _PER_PAGE + 1)
     async with snapshot(pool) as connection:
         rows = await _told(connection, found[:_PER_PAGE])
-    return await render_with_names(request, "activity", rows=rows, has_more=len(found) > _PER_PAGE)
+    return await render_with_names(
+        request, "actions/activity", rows=rows, has_more=len(found) > _PER_PAGE
+    )
 
 
 async def _told(connection: Connection, actions: list[Action]) -> list[Context]:
@@ -82,6 +85,9 @@ async def _of_chore(connection: Connection, action: Action) -> verdicts.Verdict:
         for endpoint in await webhook_reports.endpoints(connection):
             if endpoint["name"] == action.data["endpoint"]:
                 return verdicts.of_endpoint(action, endpoint, has_worker=has_worker)
+    if action.outcome and action.kind == "billing.sync":
+        standing = await syncs.standing(connection, action.data["account"])
+        return verdicts.of_sync(standing, await heartbeats.live(connection))
     if action.outcome and action.kind == "dead_letter.replay":
         letter = await stored_messages.at(connection, action.data["position"])
         note = await queries.load_note(connection, _note_id(action, letter))

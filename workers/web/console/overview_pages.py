@@ -1,12 +1,9 @@
 """The overview, and what needs attention."""
 
-import shlex
-
 from starlette.requests import Request
 from starlette.responses import Response
 
 from creditnotes.adapters.postgres.database import snapshot
-from creditnotes.adapters.postgres.operations.attention import Item
 from creditnotes.adapters.postgres.operations.overview import Step, activity
 from creditnotes.adapters.postgres.reads import approval_queue
 from creditnotes.workers.operations import status
@@ -41,14 +38,12 @@ async def attention(request: Request) -> Response:
     most, skip = (
         (_PER_PAGE, whole_number(request.query_params, "skip")) if kind else (_OF_EACH_KIND, 0)
     )
-    groups = await services_of(request).status.needs_attention(most, skip)
+    groups = await services_of(request).status.needs_attention(most, skip, only=[kind] * bool(kind))
     shown = [group for group in groups if group["count"] and kind in ("", group["kind"])]
     return await render_with_names(
         request,
         "attention",
-        groups=[
-            {**group, "items": [{**x, "ways": _ways(x)} for x in group["items"]]} for group in shown
-        ],
+        groups=shown,
         under_way=await offers.under_way(services_of(request).pool),
         clear=[group["title"] for group in groups if not group["count"]],
         kind=kind,
@@ -59,16 +54,5 @@ async def attention(request: Request) -> Response:
 async def approvals(request: Request) -> Response:
     async with snapshot(services_of(request).pool) as connection:
         queue = await approval_queue.queue(connection, _PER_PAGE)
-    return await render_with_names(request, "approvals", 200, **queue)
-
-
-def _ways(item: Item) -> list[str] | list[list[str]]:
-    """From the commands that settle it. Previews of a whole list would take too long."""
-    if item["kind"] not in ("refused_write", "late_write", "failed_refund", "unlinked_refund"):
-        return []
-    commands = [shlex.split(command) for command in item["commands"]]
-    if item["kind"].endswith("_write"):
-        # The words of `creditnotes outbox VERB ERRAND NAME`.
-        return commands
-    actions = [words[-1] for words in commands]
-    return actions + ["bank"] * ("out_of_band" in actions and item["kind"] == "failed_refund")
+    obstacles = await offers.against_approving(request, queue["requests"])
+    return await render_with_names(request, "actions/approvals", 200, obstacles=obstacles, **queue)

@@ -65,10 +65,15 @@ async def note(request: Request) -> Response:
         steps = await timeline.of_note(connection, found.id)
         debits = await queries.debit_notes_of(connection, found.id) if found.reversed else []
         billed = await queries.load_invoice(connection, found.invoice_id or "")
+    shown = view_models.note_shown(found)
+    waiting = (x for x in shown.get("approvals", ()) if x["status"] == "pending")
     return await render_with_names(
         request,
         "note",
-        note=view_models.note_shown(found),
+        note=shown,
+        obstacles=await offers.against_approving(
+            request, (x | {"customer_id": found.customer_id} for x in waiting)
+        ),
         invoice=billed and view_models.invoice_shown(billed, in_full=True),
         debits=[view_models.note_shown(x) for x in debits],
         timeline=steps,
@@ -99,9 +104,15 @@ async def invoice(request: Request) -> Response:
         refund_id: await offers.ways_to_account(request, found.id, refund_id)
         for refund_id in (x["provider_refund_id"] for x in shown["unlinked_refunds"])
     }
-    under_way = await offers.under_way(services_of(request).pool)
     return await render_with_names(
-        request, "invoice", 200, invoice=shown, ways=ways, under_way=under_way, **page
+        request,
+        "invoice",
+        200,
+        invoice=shown,
+        ways=ways,
+        offers=await offers.on_invoice(request, found),
+        under_way=await offers.under_way(services_of(request).pool),
+        **page,
     )
 
 

@@ -67,6 +67,7 @@ def render(request: Request, name: str, status: int = 200, /, **values: object) 
     frame = {
         "user": getattr(request.state, "user", None),
         "has_approvals": request.app.state.installation.settings.has_approvals,
+        "has_billing": bool(request.app.state.installation.settings.billing_credentials),
         "csrf": getattr(request.state, "csrf", ""),
         "env": request.app.state.installation.settings.env,
         "names": {},

@@ -5,20 +5,23 @@ import secrets
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from datetime import timedelta
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import parse_qsl, urlsplit
 
+from starlette.datastructures import UploadFile
+from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import Response
 
 from creditnotes.adapters.postgres.access import console_sessions
 from creditnotes.domain.values import jsontext
-from creditnotes.domain.values.limits import MAX_LINES
+from creditnotes.domain.values.limits import MAX_ID_LENGTH, MAX_LINES
 from creditnotes.workers.services import Services
 from creditnotes.workers.settings import Settings
 
 from ..common.callers import APPROVE, DEVELOPER, READ, WRITE, Caller, caller_from_claims
 from .rendering import Trouble, redirect, url, with_notice
+from .wording import who
 
 Endpoint = Callable[[Request], Awaitable[Response]]
 SESSION_COOKIE = "creditnotes_session"
@@ -40,6 +43,11 @@ class User:
         return APPROVE in self.caller.grants
 
 
+class Upload(NamedTuple):
+    name: str
+    content: bytes
+
+
 def services_of(request: Request) -> Services:
     services: Services = request.app.state.gateway.services
     return services
@@ -53,6 +61,10 @@ def user_of(request: Request) -> User:
 def form_of(request: Request) -> dict[str, str]:
     form: dict[str, str] = request.state.form
     return form
+
+
+def upload_of(request: Request) -> Upload | None:
+    return getattr(request.state, "upload", None)
 
 
 def whole_number(fields: Mapping[str, str], name: str) -> int:
@@ -155,17 +167,32 @@ async def _user(services: Services, cookie: str) -> User | None:
     if (claims := proof.get("claims")) and claims["iss"] == settings.oidc_issuer:
         caller = caller_from_claims(claims, settings)
         names = (claims.get(name) for name in ("name", "preferred_username", "email"))
-        name = next((x for x in names if x and isinstance(x, str)), caller.name)
+        name = next((x for x in names if x and isinstance(x, str)), who(caller.name, {}))
         return User(caller, name) if READ in caller.grants else None
     if (digest := proof.get("development")) and digest == _developer(settings, cookie):
         return User(DEVELOPER, "Developer")
     return None
 
 
+async def _read_with_file(request: Request) -> list[tuple[str, str]]:
+    try:
+        async with request.form(max_files=1, max_fields=_MOST_FIELDS) as form:
+            for value in form.values():
+                if isinstance(value, UploadFile) and value.filename:
+                    name = jsontext.storable(value.filename)[:MAX_ID_LENGTH]
+                    request.state.upload = Upload(name, await value.read())
+            return [(name, x) for name, x in form.items() if isinstance(x, str) and x]
+    except HTTPException as error:
+        raise Trouble(400, "Bad form", str(error.detail)) from None
+
+
 async def _read_form(request: Request) -> dict[str, str]:
     try:
-        text = (await request.body()).decode()
-        fields = parse_qsl(text, errors="strict", max_num_fields=_MOST_FIELDS)
+        if request.headers.get("content-type", "").startswith("multipart/form-data"):
+            fields = await _read_with_file(request)
+        else:
+            text = (await request.body()).decode()
+            fields = parse_qsl(text, errors="strict", max_num_fields=_MOST_FIELDS)
     except ValueError:
         raise Trouble(400, "Bad form", "The form is not UTF-8, or has too many fields.") from None
     form = {name: value.replace("\r\n", "\n") for name, value in fields}

@@ -1,11 +1,16 @@
 """What came of a confirmed action, as things stand now. Only what has happened is called done."""
 
+from collections import Counter
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from creditnotes.adapters.postgres.access.console_actions import Action
+from creditnotes.adapters.postgres.billing.syncs import Standing
+from creditnotes.adapters.postgres.operations.heartbeats import LiveWorker
 from creditnotes.adapters.postgres.reads.stored_messages import StoredMessage
 from creditnotes.adapters.postgres.webhooks.webhook_reports import EndpointReport
 from creditnotes.domain.books.notes import Note
+from creditnotes.workers.runtime.roles import INTAKE
 
 from .filters import counted, sentence
 
@@ -55,11 +60,59 @@ def of_chore(action: Action) -> Verdict:
         return Verdict("warn", "No outcome is recorded yet", text)
     if action.outcome.startswith(UNCHANGED):
         return Verdict("warn", "Not done", action.outcome)
-    if action.kind == "outbox.retry":
+    if action.kind in ("bulk.send", "transfers.file"):
+        # Its own page says how each row or transfer stands.
+        return Verdict("plain", "Sent to the workers")
+    if action.kind in ("outbox.retry", "billing.replay"):
         return Verdict("plain", "Queued again", action.outcome)
     if " could not be." in action.outcome or " yet to be decided" in action.outcome:
         return Verdict("warn", "Not all was done", action.outcome)
     return Verdict("good", "Done", action.outcome)
+
+
+def of_rows(counts: Counter[str]) -> Verdict:
+    """For a bulk file, by how many of its rows are in each state."""
+    if not counts:
+        text = "If this stays, upload the file again. No row is credited twice."
+        return Verdict("warn", "Not every row is sent yet", text, is_passing=True)
+    if counts["queued"]:
+        text = f"{counted(counts['queued'], 'row')} still queued for the workers."
+        return Verdict("warn", "Accepted, and not carried out yet", text, is_passing=True)
+    if counts["held"]:
+        return Verdict("warn", "Sent for approval", "Another person must approve the file.")
+    text = f"{counts['credited']:,} of {counted(counts.total(), 'row')} credited."
+    if counts["refused"] or counts["waiting"]:
+        return Verdict("warn" if counts["credited"] else "bad", "Not all was credited", text)
+    return Verdict("good", "The notes are issued", text)
+
+
+def of_sync(standing: Standing, workers: Iterable[LiveWorker]) -> Verdict:
+    if standing.is_running:
+        return Verdict("warn", "A sync is running", is_passing=True)
+    if standing.asked_at:
+        if not any(INTAKE in worker["roles"] for worker in workers):
+            text = "No worker is running that could carry it out."
+            return Verdict("warn", "Asked for, and not started", text)
+        return Verdict("warn", "Asked for, and not started", is_passing=True)
+    if not standing.started_at:
+        return Verdict("plain", "No sync is recorded")
+    if standing.error or not (standing.ended_at and standing.report):
+        cause = sentence(standing.error or "it was cut short")
+        return Verdict(
+            "bad", "The last sync did not finish", f"{cause} The next goes on from there."
+        )
+    faults = [
+        f"{counted(count, noun)} {fault}."
+        for name, noun, fault in (
+            ("difference_count", "figure", "differed"),
+            ("unread_count", "object", "could not be read"),
+            ("unwritten_count", "note", "could not be written back"),
+        )
+        if (count := standing.report[name])
+    ]
+    if faults:
+        return Verdict("warn", "The last sync left things to settle", " ".join(faults))
+    return Verdict("good", "The last sync found no difference")
 
 
 def of_endpoint(action: Action, endpoint: EndpointReport, *, has_worker: bool) -> Verdict:

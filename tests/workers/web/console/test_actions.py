@@ -222,7 +222,7 @@ async def test_an_excess_is_dismissed(driver, operator):
     await driver.send(invoice(paid="100.00"), refund())
     await driver.send(dispute("lost"))
     review = await operator.press(await operator.open("attention"), "Dismiss")
-    assert "charge:sandbox:USD:ok-inv" in review.text
+    assert "Excess on inv" in review.text
     assert "The excess was taken off" in (await confirm(operator, driver, review)).text
     assert "Nothing needs attention" in (await operator.open("attention")).text
 

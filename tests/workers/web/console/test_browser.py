@@ -1,16 +1,19 @@
 """Chromium against real `serve` processes. Screenshots are left in each test's `tmp_path`."""
 
 import asyncio
+import json
 import re
 import shutil
 
 import pytest
 from playwright.async_api import async_playwright, expect
 
-from tests.builders import invoice
+from tests.builders import invoice, refund
+from tests.domain.stories import ACCOUNT
 from tests.harness import logged
 from tests.workers.web.api.serving import TOKEN, serving
 from tests.workers.web.console import troubles
+from tests.workers.web.console.jobs.test_bank_transfers import BANKED
 from tests.workers.web.console.visitor import with_provider
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser"))), None)
@@ -19,6 +22,16 @@ QUIET = [
     *("--disable-component-update", "--disable-sync"),
 ]
 WIDTHS = {"desktop": 1200, "phone": 360}
+# The amounts whose digits are broken over lines, or reach out of what holds them.
+CUT_OFF = """() => [...document.querySelectorAll(".money, td.number")].filter(cell => {
+    const text = cell.firstChild, digits = text?.data?.match(/^\\S+/);
+    if (!digits || !cell.checkVisibility()) return false;
+    const range = document.createRange();
+    range.setStart(text, 0), range.setEnd(text, digits[0].length);
+    const lines = range.getClientRects();
+    const holder = cell.closest(".scroll, .tile, .notice, .card, main").getBoundingClientRect();
+    return lines.length > 1 || lines[0].right > holder.right + 1 || lines[0].left < holder.left - 1;
+}).map(cell => cell.textContent)"""
 pytestmark = pytest.mark.skipif(not CHROMIUM, reason="no Chromium on PATH")
 expect.set_options(timeout=60_000)
 
@@ -44,8 +57,9 @@ def look(page, tmp_path):
         await page.wait_for_load_state()
         for device, width in reversed(WIDTHS.items()):
             await page.set_viewport_size({"width": width, "height": 700})
-            assert await page.evaluate("document.documentElement.scrollWidth") <= width, name
             await page.screenshot(path=tmp_path / f"{name}-{device}.png", full_page=True)
+            assert await page.evaluate("document.documentElement.scrollWidth") <= width, name
+            assert await page.evaluate(CUT_OFF) == [], name
         unnamed = page.locator(
             ":is(input, select, textarea):not([type=hidden], [aria-label], label *)"
         )
@@ -105,7 +119,7 @@ async def test_an_operator_signs_in_credits_settles_and_replays(
         await page.get_by_role("button", name="Confirm").dblclick()
         await expect(page.get_by_role("status")).to_contain_text("Done")
         await click(page, "Open the note")
-        await expect(page.get_by_text("by Ana Lima (console, aal2)")).to_be_visible()
+        await expect(page.get_by_text("by Ana Lima (console, second factor)")).to_be_visible()
 
         await click(page, "Needs attention")
         await page.get_by_text("Record what the provider shows").click()
@@ -156,6 +170,67 @@ async def test_back_keeps_what_was_typed_and_sends_nothing_again(
         await expect(page.get_by_text("60.00 USD").first).to_be_visible()
 
 
+async def test_large_amounts_are_whole_on_a_phone(installation, driver, page, look, tmp_path):
+    line = {"id": "li_8f2a", "description": "Fleet plan", "amount": "88888888888.88"}
+    bill = {"lines": [line | {"taxes": [{"rate": "11"}]}], "currency": "IDR", "number": "INV-7"}
+    await driver.send(
+        invoice(paid="98666666666.66", reference="decline", **bill),
+        refund(amount="44444444444.44", credit_note_id="cn"),
+    )
+    with serving(installation, tmp_path) as api:
+        await page.goto(f"{api.url}/console/sign-in?token={TOKEN}")
+        await click(page, "Sign in")
+        await look("overview")
+        for address in ("attention", "notes", "note?id=cn", "customer?id=cus", "invoice?id=inv"):
+            await page.goto(f"{api.url}/console/{address}")
+            await look(address.partition("?")[0])
+        await click(page, "Credit this invoice")
+        await look("credit")
+        await page.get_by_label("Amount for Fleet plan").fill("33,333,333,333.33")
+        await page.get_by_label("Reason").select_option("goodwill")
+        await click(page, "Preview")
+        await look("review")
+        await confirm(page)
+        await click(page, "Activity")
+        await look("activity")
+
+
+async def test_a_bulk_file_goes_up_and_a_sepa_file_comes_down(
+    installation, driver, page, look, tmp_path
+):
+    paid = invoice("in_4be1", "540.00", paid="540.00", number="INV-7", currency="EUR")
+    await driver.send(paid, refund("in_4be1", "108.00", bank_account=ACCOUNT))
+    rows = "Invoice number;Credit;Reason\nINV-7;12,50;Service outage\nINV-7;900,00;Goodwill\n"
+    (sheet := tmp_path / "Störung Mai.csv").write_text(rows)
+    with serving(installation, tmp_path, entities=json.dumps(BANKED["entities"])) as api:
+        await page.goto(f"{api.url}/console/sign-in?token={TOKEN}")
+        for control in ("Sign in", "Files", "Bulk credits"):
+            await click(page, control)
+        await look("bulk")
+        await page.locator("[type=file]").set_input_files(sheet)
+        await click(page, "Preview")
+        await expect(page.get_by_role("heading", level=1)).to_have_text("Send Störung Mai.csv?")
+        await look("dry-run")
+        await page.get_by_role("button", name="Confirm").dblclick()
+        await expect(page.get_by_role("status")).to_contain_text("1 of 2 rows credited")
+        await look("bulk-outcome")
+
+        for control in ("Files", "Bank transfers"):
+            await click(page, control)
+        await look("transfers")
+        await click(page, "Preview the file")
+        await look("transfers-review")
+        await click(page, "Confirm")
+        await expect(page.get_by_role("status")).to_contain_text("The file is ready")
+        async with page.expect_download() as download:
+            await page.get_by_role("button", name="Download").click()
+        assert ">108.00<" in (await (await download.value).path()).read_text()
+        await page.reload()
+        await expect(page.get_by_role("status")).to_contain_text("may already have this file")
+        await look("transfers-file")
+    assert [x["total"] for x in await driver.notes()] == ["-108.00", "-12.50"]
+
+
 async def test_the_demo_fills_every_page(processes, page, look):
     demo = processes.start("demo", "--serve")
     try:
@@ -194,7 +269,7 @@ async def test_the_demo_fills_every_page(processes, page, look):
         await search(page, "a")
         await look("search")
         await click(page, "Needs attention")
-        await click(page, re.compile("^refund.requested"))
+        await click(page, "A request for a refund")
         await look("message")
     finally:
         demo.terminate()

@@ -67,7 +67,11 @@ async def test_the_overview_says_what_is_stuck_and_how_much(driver, operator):
 async def test_a_note_shows_its_timeline_and_documents(driver, operator):
     await troubles.failed_refund(driver)
     page = await operator.open("note", id="cn_declined")
-    for fact in ("Received refund.requested", "Asked sandbox to refund", "still owed 40.00 USD"):
+    for fact in (
+        "Received a request for a refund",
+        "Asked sandbox to refund",
+        "still owed 40.00 USD",
+    ):
         assert fact in page.text
     pdf = await operator.client.get(page.link("PDF"))
     assert pdf.content.startswith(b"%PDF")

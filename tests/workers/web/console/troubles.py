@@ -13,6 +13,11 @@ async def failed_refund(driver, reference="decline", name="declined"):
 
 async def refund_in_doubt(driver):
     await driver.store(invoice("doubt", customer="unsure", paid="100.00"), refund("doubt"))
+    await doubt_refunds(driver)
+
+
+async def doubt_refunds(driver):
+    """Those that are asked for, and have not been sent."""
     await driver.issue()
     await driver.pool.execute(
         """

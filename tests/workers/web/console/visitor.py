@@ -67,6 +67,11 @@ class Visitor:
         usual = {"what": "amount", "total": "10.00", "reason": "goodwill"}
         return await self.press(form, "Preview", usual | (fields or {}), **changes)
 
+    async def upload(self, content, name="outage.csv", **fields):
+        form = (await self.open("bulk")).forms("Preview")[0]
+        given, files = dict(form.form_values()) | fields, {"file": (name, content)}
+        return await self._follow(await self.client.post(form.action, data=given, files=files))
+
     async def at_provider(self, address):
         """The address that the identity provider sends the browser back to."""
         assert address.startswith(f"{self.provider.url}/")

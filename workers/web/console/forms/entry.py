@@ -1,11 +1,14 @@
 """Reading what a person typed, and finding the field that a refusal is about."""
 
 import re
+from datetime import date
 from decimal import Decimal
 
 from creditnotes.adapters.files.sheets.amounts import read_amount
 from creditnotes.adapters.files.sheets.options import UnansweredAttempts
 from creditnotes.domain.values.money import plain
+
+from ..rendering import Trouble
 
 _PATH = re.compile(r"([a-z_]+(?:\[[0-9]+\]|\.[a-z_0-9]+)*): (.*)", re.DOTALL)
 _FIELDS_OF_CODE = {
@@ -92,6 +95,17 @@ class Entry:
             )
             raise BadForm(field, f"{label} must be {what}.")
         return plain(value)
+
+
+def day_from(text: str | None) -> date | None:
+    """From a date field, which a browser does not let a person get wrong."""
+    try:
+        day = date.fromisoformat(text) if text else None
+        if not day or date.min.year < day.year < date.max.year:
+            return day
+    except ValueError:
+        pass
+    raise Trouble(400, "That is not a day", "Give each day like 2026-04-30.")
 
 
 def _question(text: str) -> str:

@@ -35,11 +35,7 @@ async def serve_form(
     require_writer(request)
     if request.method == "POST":
         return await _submitted(request, address, read)
-    services = services_of(request)
-    kept = await console_actions.find(services.pool, request.query_params.get("from", ""))
-    form, error = initial or {}, None
-    if kept and kept.caller == user_of(request).caller.name:
-        form, error = kept.form, kept.data.get("error")
+    form, error = await kept_form(request, initial or {})
     return await render_with_names(
         request,
         f"forms/{template}",
@@ -47,9 +43,20 @@ async def serve_form(
         address=address,
         form=form,
         error=error,
-        settings=services.settings,
+        settings=services_of(request).settings,
         **shown,
     )
+
+
+async def kept_form(
+    request: Request, initial: dict[str, str]
+) -> tuple[dict[str, str], dict[str, str] | None]:
+    """What the user typed, if they have come back to the form, and their mistake if any."""
+    pool = services_of(request).pool
+    kept = await console_actions.find(pool, request.query_params.get("from", ""))
+    if kept and kept.caller == user_of(request).caller.name:
+        return kept.form, kept.data.get("error")
+    return initial, None
 
 
 async def _submitted(request: Request, address: str, read: Reader) -> Response:
