@@ -148,6 +148,8 @@ def addresses(client, note):
         "approvals": "approvals",
         "exports": "exports",
         "credit form": str(form.url),
+        "reissue form": f"reissue?invoice={note['invoice_id']}",
+        "largest customer's form": "standalone?customer=large",
         "review": str(review.url),
         "outcome": str(outcome.url),
         "activity": "activity",

@@ -9,6 +9,7 @@ from creditnotes.adapters.postgres.search.folding import fold
 from tests.builders import goodwill, invoice, message
 from tests.harness import eventually
 from tests.workers.issuing.test_plans import scans_among, statements_of
+from tests.workers.operations.helpers import outside_refund
 
 BUYER = {"name": "Jürgen Müller", "email": "jm@kestrel.example"}
 # The last has only the refunds that need attention.
@@ -85,6 +86,15 @@ async def test_the_closest_come_first(driver):
     assert await found(driver, "Lind, Annette") == ["b"]
     assert await found(driver, "12") == ["ic", "ib", "ia"]
     assert await found(driver, "R-12") == ["ic", "ia"]
+
+
+async def test_a_refund_made_at_the_provider_is_found_with_a_note_or_without(driver):
+    await driver.send(invoice(paid="100.00"))
+    await driver.send(outside_refund("3.00", "re_noted", issue_note=True))
+    (note,) = await driver.notes()
+    assert await found(driver, "re_noted") == [note["id"]]
+    await driver.send(outside_refund("4.00", "re_bare", issue_note=False))
+    assert await found(driver, "re_bare") == ["inv"]
 
 
 async def test_a_draft_is_found_by_the_number_that_it_gets(driver):
