@@ -21,7 +21,7 @@ from creditnotes.workers.runtime.garbage_collection import collect_garbage_seldo
 from creditnotes.workers.runtime.servers import Installation, prepare_database
 from creditnotes.workers.services import open_services
 from creditnotes.workers.settings import Settings
-from tests.forking import start_fork_server
+from tests.forking import allow_forks
 from tests.harness import Driver, Processes, forget_outside_settings
 from tests.remembering import remember_look_ups
 
@@ -62,7 +62,7 @@ def _session():
     forget_outside_settings()
     # Else each process that the tests start would compile the product again.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
-    start_fork_server()
+    allow_forks()
     collect_garbage_seldom()
     remember_look_ups()
     # By default a traceback is drawn with all its variables, which takes seconds.

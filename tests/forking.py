@@ -3,7 +3,7 @@
 Importing takes most of a short command's time, and the tests start hundreds of commands.
 """
 
-import multiprocessing.forkserver
+import multiprocessing
 import os
 import signal
 import subprocess
@@ -26,15 +26,14 @@ _FORK_SERVER.set_forkserver_preload(
 _server_environment = {}
 
 
-def start_fork_server():
+def allow_forks():
     """Until this is called nothing is forked, so benchmarks and fault runs start real commands."""
-    multiprocessing.forkserver.ensure_running()
     _server_environment.update(_foreign(os.environ))
 
 
 def can_fork(environment):
     """Only our own settings are sure to be read after the imports, and so after the fork."""
-    return _foreign(environment) == _server_environment
+    return _foreign(environment) == _foreign(os.environ) == _server_environment
 
 
 def _foreign(environment):
