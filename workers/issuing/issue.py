@@ -160,7 +160,7 @@ async def _issue(
         if message.envelope.data:
             read_set.add(message.envelope.data, message.arrival.customer_id, policy)
     books = await load_books(
-        connection, read_set, BATCH_BUDGET_BYTES if len(messages) > 1 else None
+        connection, read_set, BATCH_BUDGET_BYTES if len(messages) > 1 else None, abridged=True
     )
     if not books.sharing_customers <= together:
         # Only the holder of a customer's lane may change their books.
