@@ -73,8 +73,11 @@ class Sync:
         on_progress: Callable[[str], None],
         on_stored: Callable[[int], None] = lambda _: None,
         outbox: Outbox | None = None,
+        *,
+        hands_over: bool = False,
     ) -> None:
-        self._outbox = outbox
+        """`hands_over` also gives the billing system the credit from before go-live."""
+        self._outbox, self._hands_over = outbox, hands_over
         self._intake, self._pool, self._account = intake, intake.pool, account
         self._on_progress, self._on_stored = on_progress, on_stored
         self._fetcher = Fetcher(intake, account)
@@ -94,10 +97,10 @@ class Sync:
             early_credit_count=0,
         )
 
-    async def run(self, since: datetime | None, *, hands_over: bool = False) -> None:
+    async def run(self, since: datetime | None) -> None:
         await self.load(since)
         await self.replay()
-        if hands_over:
+        if self._hands_over:
             await hand_over(self._pool, self._account)
         await self.send()
         await self.compare()

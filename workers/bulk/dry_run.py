@@ -364,6 +364,7 @@ class _Rehearsal:
         books.customers_with_waits |= stored.customers_with_waits
         for book, buyer in stored.last_billed.items():
             books.add_billed(*book, buyer)
+        books.connected |= stored.connected
         books.last_sent_at |= stored.last_sent_at
         books.numbers_taken |= stored.numbers_taken
         books.provider_refund_ids_taken |= stored.provider_refund_ids_taken

@@ -61,9 +61,9 @@ class Connected:
 
     async def sync(self, since=None, step="run", **options):
         job = sync.Sync(
-            self.intake, self.account, lambda _: None, outbox=self.driver.services.outbox
+            self.intake, self.account, lambda _: None, outbox=self.driver.services.outbox, **options
         )
-        running = asyncio.create_task(getattr(job, step)(*[since] * (step != "replay"), **options))
+        running = asyncio.create_task(getattr(job, step)(*[since] * (step != "replay")))
         while not running.done():
             await self.driver.drain()
             await asyncio.sleep(0.01)

@@ -14,7 +14,7 @@ from pydantic import ValidationError
 from creditnotes.adapters.billing import Connector, Fact, Page, Reading, Ref
 from creditnotes.workers.billing import accounts
 from creditnotes.workers.settings import CannotRun, Settings
-from tests.builders import message
+from tests.builders import goodwill, invoice, message
 from tests.harness import eventually
 from tests.workers.billing.conftest import ADA, Connected, only, settings_for
 from tests.workers.billing.history import act
@@ -213,3 +213,31 @@ async def test_a_note_of_the_very_first_run_is_written_back(vendor, driver, proc
     done = processes.run("run", file, **as_text(vendor))
 
     assert (done.returncode, vendor.invoices[name]["amount_remaining"]) == (0, 7_000), done.stderr
+
+
+@only("stripe")
+async def test_the_command_says_how_to_hand_early_credit_over_and_does(shop, vendor, processes):
+    vendor.pay(vendor.add_invoice(ADA, 10_000))
+    await shop.driver.send(goodwill(customer=ADA))
+    settings = as_text(vendor) | {"go_live": "2100-01-01"}
+
+    told = processes.run("sync", **settings)
+    done = processes.run("sync", "--hand-over-credit", **settings)
+
+    assert (told.returncode, "--hand-over-credit" in told.stdout) == (1, True), told.stderr
+    assert (done.returncode, vendor.credit_of(ADA)) == (0, 1_000), done.stdout
+
+
+@only("stripe")
+async def test_a_rehearsal_knows_that_the_vendor_has_the_credit(shop, vendor, processes, tmp_path):
+    vendor.add_invoice(ADA, 10_000)
+    await shop.hear()
+    await shop.driver.send(goodwill(customer=ADA, credit_note_id="a"))
+    spend = message("credit_note.apply", credit_note_id="a", invoice_id="by-hand")
+    (file := tmp_path / "spend.json").write_text(
+        json.dumps([invoice("by-hand", customer=ADA), spend])
+    )
+
+    done = processes.run("run", "--dry-run", "--json", file, **as_text(vendor))
+
+    assert "connected_invoice" in done.stdout, done.stderr

@@ -41,18 +41,29 @@ def sync(
     dismiss: Annotated[
         list[str] | None, typer.Option(metavar="ID", help="Only take this object off `status`.")
     ] = None,
+    hand_over: Annotated[
+        bool,
+        typer.Option(
+            "--hand-over-credit",
+            help="Also give the billing system the credit from before go-live.",
+        ),
+    ] = False,
     as_json: AsJson = False,
     config: Config = None,
 ) -> None:
     """Load the billing system's history, and compare. Exits with 1 if the books differ."""
     if not load_settings(config).billing_credentials:
         raise CannotRun("set billing_system to stripe or chargebee, with its credentials")
-    if sum(map(bool, (since or dry_run, replay, dismiss))) > 1:
+    if sum(map(bool, (since or dry_run or hand_over, replay, dismiss))) > 1:
         raise CannotRun("--replay and --dismiss each go alone")
+    if dry_run and hand_over:
+        raise CannotRun("--hand-over-credit writes, so it cannot go with --dry-run")
     start = since and since.replace(tzinfo=UTC)
 
     async def each_account(services: Services) -> list[SyncReport]:
         reports = []
+        if hand_over and not any(x.connector.writes_back for x in services.billing.values()):
+            raise CannotRun("--hand-over-credit: nothing is written back to the billing system")
         async with own_connection(
             services.installation.database_url, long_running=True
         ) as connection:
@@ -65,6 +76,7 @@ def sync(
                     _progress(account.name),
                     second.start_if_worthwhile,
                     services.outbox,
+                    hands_over=hand_over,
                 )
                 try:
                     if replay or dry_run:
@@ -147,6 +159,11 @@ def _print(report: SyncReport, *, dry_run: bool, replay: bool) -> None:
                 )
                 for x in report["differences"]
             ),
+        )
+    if count := report["early_credit_count"]:
+        tables.print_line(
+            f"{count:,} note(s) from before go-live have credit that {report['account']} was not"
+            " given. Unless you have added it there yourself, run `sync --hand-over-credit`."
         )
     unread = f"{report['unread_count']:,} object(s) could not be read"
     if replay:
