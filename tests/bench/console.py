@@ -147,6 +147,8 @@ def addresses(client, note):
         **{f"search: {name}": f"search?q={text}" for name, text in _SEARCHES.items()},
         "approvals": "approvals",
         "exports": "exports",
+        "bulk file": "bulk",
+        "bank transfers": "transfers",
         "credit form": str(form.url),
         "reissue form": f"reissue?invoice={note['invoice_id']}",
         "largest customer's form": "standalone?customer=large",
