@@ -92,4 +92,4 @@ def _listing(payment: Payment, wanted: Container[str]) -> Payment:
         return payment
     stored = tuple(x.provider_refund_id if x.provider_refund_id in wanted else x for x in shares)
     fields = {name: getattr(payment, name) for name in Payment.__struct_fields__}
-    return AbridgedPayment(**fields | {"outside_refunds": listed}, stored=stored)
+    return replace(AbridgedPayment(**fields, stored=stored), outside_refunds=listed)

@@ -7,7 +7,7 @@ import pytest
 
 from creditnotes.workers.runtime.servers import prepare_database
 from creditnotes.workers.settings import CannotRun
-from tests.builders import goodwill, invoice, refund
+from tests.builders import goodwill, invoice, message, refund
 
 TO_CREDIT = "refund = 0, credit_balance = 6000"
 AS_ISSUED = """issued_outcome = '{"applied_to_invoice": 0, "refund": 6000, "credit_balance": 0,
@@ -59,6 +59,20 @@ async def test_a_wrong_write_is_refused(driver, statement, cause):
 
     with pytest.raises(asyncpg.IntegrityConstraintViolationError, match=cause):
         await driver.pool.execute(statement)
+
+
+async def test_an_update_that_raises_a_sum_has_it_added_up_again(driver):
+    fields = {"invoice_id": "inv", "reason": "goodwill", "total": "-10.00", "draft": True}
+    draft = message("credit_note.create", **fields)
+    await driver.send(invoice(paid="100.00"), refund(amount="60.00"), draft)
+    issuing = """UPDATE notes SET draft = NULL, number = 'X', issued_at = now(), hold = total
+        WHERE draft IS NOT NULL"""
+
+    with pytest.raises(asyncpg.CheckViolationError, match="over-credited"):
+        await driver.pool.execute(issuing)
+    await driver.pool.execute("DROP TRIGGER never_raised ON refunds")
+    with pytest.raises(asyncpg.CheckViolationError, match="over-refunded"):
+        await driver.pool.execute("UPDATE refunds SET amount = 10001")
 
 
 async def test_migrating_from_several_places_applies_each_script_once(empty_database):
