@@ -28,7 +28,10 @@ _ANY_CORRECTION = {"customer": {"name": "Anyone else"}, "outcome": "credit_balan
 _ANY_ADDRESS = {"to": "anyone@example.com"}
 _INVOICES_SEARCHED = 200
 _ACTIONS_SEARCHED = 100
-_SUBJECTS = ("credit_note_id", "reverses", "refund_id", "provider_refund_id", "payment_id")
+_SUBJECTS = (
+    *("credit_note_id", "reverses", "approval_id"),
+    *("refund_id", "provider_refund_id", "payment_id"),
+)
 
 
 async def tried(request: Request, kind: str, data: Data) -> shapes.Result:

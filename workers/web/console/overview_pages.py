@@ -54,5 +54,11 @@ async def attention(request: Request) -> Response:
 async def approvals(request: Request) -> Response:
     async with snapshot(services_of(request).pool) as connection:
         queue = await approval_queue.queue(connection, _PER_PAGE)
-    obstacles = await offers.against_approving(request, queue["requests"])
-    return await render_with_names(request, "actions/approvals", 200, obstacles=obstacles, **queue)
+    return await render_with_names(
+        request,
+        "actions/approvals",
+        200,
+        obstacles=await offers.against_approving(request, queue["requests"]),
+        under_way=await offers.under_way(services_of(request).pool),
+        **queue,
+    )

@@ -101,6 +101,8 @@ def who(caller: str, names: Names) -> str:
     """A person's name is known once they have acted here, if their identity provider gives it."""
     if (name := names.get(("caller", caller), caller)) != caller:
         return name
+    if caller == "development":
+        return "Developer"
     kind, _, subject = caller.partition(":")
     if kind == "user":
         return f"the operator …{subject[-4:]}" if _OPAQUE.search(subject) else subject

@@ -39,7 +39,9 @@ async def test_a_waiting_note_says_so_and_an_approver_has_a_queue(
         fields = dict(queue.forms("Approve")[0].form_values())
         fields["csrf"] = note.forms("Withdraw")[0].fields["csrf"]
         assert (await ana.post("/console/review", fields)).status == 403
-        await confirm(bo, driver, await bo.press(queue, "Approve"))
+        await bo.press(await bo.press(queue, "Approve"), "Confirm")
+        assert not (await bo.open("approvals")).forms("Approve")
+        await driver.drain()
         assert "asked by ana , approved by bo" in (await bo.open(str(note.url))).text
         assert "Nothing waits" in (await bo.open("approvals")).text
     assert [x["refund_status"] for x in await driver.notes()] == ["succeeded"]

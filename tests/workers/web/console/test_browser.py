@@ -169,6 +169,16 @@ async def test_back_keeps_what_was_typed_and_sends_nothing_again(
         await click(page, "Preview")
         await expect(page.get_by_text("60.00 USD").first).to_be_visible()
 
+        await click(page, "Change")
+        await page.get_by_label("Quantity for Seats").fill("1")
+        await click(page, "Preview")
+        await confirm(page)
+        while "from=" not in page.url:
+            await page.go_back()
+        await page.go_back()
+        await expect(page.get_by_role("heading", level=1)).to_have_text("This review was replaced")
+    assert [note["total"] for note in await driver.notes()] == ["-30.00"]
+
 
 async def test_large_amounts_are_whole_on_a_phone(installation, driver, page, look, tmp_path):
     line = {"id": "li_8f2a", "description": "Fleet plan", "amount": "88888888888.88"}
