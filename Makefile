@@ -23,8 +23,9 @@ install: .venv/installed
 demo: $(or $(wildcard .venv/installed),.venv/installed-without-tools)
 	$(BIN)/creditnotes demo
 
+# Four processes even on two cores, as many tests spend their time waiting for a server.
 test: install
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m "not slow"
+	$(BIN)/pytest --numprocesses 4 --dist loadfile -m "not slow"
 
 test-slow: install
 	$(BIN)/pytest --numprocesses 2 -m slow

@@ -134,6 +134,12 @@ async def worked(driver_with):
 
 
 async def test_no_plan_scans_a_table(worked, installation):
+    """Two checks in one test, as the work before them is most of its time."""
+    await no_second_best_plan_scans_an_index_of_a_queue(worked, installation)
+    await no_best_plan_scans_whatever_the_statistics(worked, installation)
+
+
+async def no_best_plan_scans_whatever_the_statistics(worked, installation):
     driver, of_batches, others = worked
     for seen, change in STATISTICS.items():
         await driver.pool.execute(change)
@@ -142,7 +148,7 @@ async def test_no_plan_scans_a_table(worked, installation):
         assert not found, f"with statistics of {seen}:\n" + "\n".join(found)
 
 
-async def test_no_second_best_plan_scans_an_index_of_a_queue(worked, installation):
+async def no_second_best_plan_scans_an_index_of_a_queue(worked, installation):
     """In a queue that was seen empty, the lowest index looks cheapest, even to scan whole.
 
     Heights follow past backlogs, so each index is hidden in turn to see what else could serve.
