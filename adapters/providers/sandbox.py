@@ -16,6 +16,7 @@ from ..postgres.rows import shaped
 from . import OutcomeUnknown, Provider, ProviderRefund, RefundRequest, Unavailable
 
 _FLAKY_FAILURES = 2
+_STATUS_BY_PREFIX = {"stuck": "pending", "decline": "failed"}
 
 # Stores what the sandbox says of its own accord about one of our refunds.
 Callback = Callable[[RefundRequest, ProviderRefund], Awaitable[None]]
@@ -39,8 +40,14 @@ class Sandbox(Provider):
 
     async def refund(self, request: RefundRequest) -> ProviderRefund:
         reference = request.payment_reference
-        async with transaction(self._pool) as connection:
-            status, requests = await _receive(connection, request)
+        if reference.startswith("decline_once"):
+            async with transaction(self._pool) as connection:
+                status, requests = await _decline_the_first(connection, request)
+        else:
+            prefixes = (
+                x for prefix, x in _STATUS_BY_PREFIX.items() if reference.startswith(prefix)
+            )
+            status, requests = await _receive(self._pool, request, next(prefixes, "succeeded"))
         if status is None:
             raise Unavailable("the sandbox is unavailable")
         if reference.startswith("lost_reply") and requests == 1:
@@ -75,35 +82,37 @@ async def paid(connection: Connection, references: Sequence[str]) -> list[Payout
     return [shaped(Payout, row, amount=to_major(row["amount"], row["currency"])) for row in rows]
 
 
-async def _receive(connection: Connection, request: RefundRequest) -> tuple[str | None, int]:
-    """The refund's status, None while it is not accepted, and how often it has been asked for."""
+async def _decline_the_first(
+    connection: Connection, request: RefundRequest
+) -> tuple[str | None, int]:
     reference = request.payment_reference
     await lock(connection, Lock.SANDBOX, zlib.crc32(reference.encode()) >> 1)
-    row = await connection.fetchrow(
+    query = "SELECT true FROM sandbox_refunds WHERE payment_reference = $1 LIMIT 1"
+    had_one = await connection.fetchval(query, reference)
+    return await _receive(connection, request, "succeeded" if had_one else "failed")
+
+
+async def _receive(
+    database: Connection | Pool, request: RefundRequest, status: str
+) -> tuple[str | None, int]:
+    """The refund's status, None while it is not accepted, and how often it has been asked for."""
+    row = await database.fetchrow(
         """
-        INSERT INTO sandbox_refunds (key, payment_reference, amount, currency)
-        VALUES ($1, $2, $3, $4)
-        ON CONFLICT (key) DO UPDATE SET requests = sandbox_refunds.requests + 1
-        RETURNING status, requests,
-            NOT EXISTS (SELECT FROM sandbox_refunds WHERE payment_reference = $2) AS is_first
+        INSERT INTO sandbox_refunds AS known (key, payment_reference, amount, currency, status)
+        VALUES ($1, $2, $3, $4, CASE WHEN $6 = 0 THEN $5 END)
+        ON CONFLICT (key) DO UPDATE SET requests = known.requests + 1,
+            status = coalesce(known.status, CASE WHEN known.requests >= $6 THEN $5 END)
+        RETURNING status, requests
         """,
         request.key,
-        reference,
+        request.payment_reference,
         request.amount_minor,
         request.currency,
+        status,
+        _FLAKY_FAILURES if request.payment_reference.startswith("flaky") else 0,
     )
     assert row
-    if row["status"] or (reference.startswith("flaky") and row["requests"] <= _FLAKY_FAILURES):
-        return row["status"], row["requests"]
-    status = "pending" if reference.startswith("stuck") else "succeeded"
-    if reference.startswith("decline") and (
-        row["is_first"] or not reference.startswith("decline_once")
-    ):
-        status = "failed"
-    await connection.execute(
-        "UPDATE sandbox_refunds SET status = $2 WHERE key = $1", request.key, status
-    )
-    return status, row["requests"]
+    return row["status"], row["requests"]
 
 
 def _refund(request: RefundRequest, status: Any) -> ProviderRefund:
