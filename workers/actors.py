@@ -17,7 +17,7 @@ from dramatiq.middleware import AsyncIO, Middleware, MiddlewareError
 
 from ..adapters.redis.broker import WakeBroker
 from .issuing.issue import issue_batch
-from .issuing.stream_reader import read_stream
+from .issuing.stream_reader import StreamBacklog, read_stream
 from .operations.heartbeat import monitor_forever
 from .operations.retention import prune_forever
 from .operations.search_index import index_forever
@@ -57,6 +57,7 @@ class Actors(Middleware):
         # Actors that run without a wake from Redis, and those that are to run again.
         self._running_here: dict[str, asyncio.Task[None]] = {}
         self._due_here: set[str] = set()
+        self._stream_backlog = StreamBacklog()
 
     async def issue(self) -> None:
         await self._woken(roles.ISSUE_ACTOR)
@@ -72,6 +73,7 @@ class Actors(Middleware):
 
     async def _issue(self) -> None:
         for _ in range(_BATCHES_PER_WAKE):
+            await self._stream_backlog.give_way()
             issued = await issue_batch(self._services.issuer)
             # With no backlog to go on with, publishing here saves the time that a wake takes.
             publishes = issued.has_results and not issued.was_full and roles.EVENTS in self._roles
@@ -148,7 +150,8 @@ class Actors(Middleware):
             partial(monitor_forever, services.status, chosen),
         ]
         if roles.INTAKE in chosen:
-            loops.append(partial(read_stream, services.intake, services.redis, self._installation))
+            reading = services.intake, services.redis, self._installation, self._stream_backlog
+            loops.append(partial(read_stream, *reading))
         if roles.INTAKE in chosen and services.billing:
             from .billing.fetching import catch_up_forever, fetch_forever
             from .billing.recorded_sync import sync_on_request_forever

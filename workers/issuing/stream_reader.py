@@ -1,6 +1,7 @@
 """Taking messages from the incoming stream to the inbox."""
 
 import asyncio
+import time
 from contextlib import suppress
 from itertools import islice
 
@@ -28,10 +29,37 @@ _SIGN_OF_LIFE = "SELECT 1"
 _FEW_ENTRIES = 500
 _GATHER_SECONDS = 0.05
 _GATHER_SECONDS_EACH = 0.01
+_RIGHT_OF_WAY_SECONDS = 2
 
 
-async def read_stream(intake: Intake, redis: Redis, installation: Installation) -> None:
+class StreamBacklog:
+    """Customers take turns only once their messages are stored, so the reader goes first."""
+
+    def __init__(self) -> None:
+        self._gone = asyncio.Event()
+        self._gone.set()
+        self._began = 0.0
+
+    def report(self, entries: int) -> None:
+        if entries < _FEW_ENTRIES:
+            self._gone.set()
+        elif self._gone.is_set():
+            self._began = time.monotonic()
+            self._gone.clear()
+
+    async def give_way(self) -> None:
+        """For a burst only: a flood, or a reader that has failed, must not stop the issuing."""
+        if not self._gone.is_set():
+            with suppress(TimeoutError):
+                async with asyncio.timeout(self._began + _RIGHT_OF_WAY_SECONDS - time.monotonic()):
+                    await self._gone.wait()
+
+
+async def read_stream(
+    intake: Intake, redis: Redis, installation: Installation, backlog: StreamBacklog | None = None
+) -> None:
     """Be the stream's one reader, or stand by. Runs until cancelled or a connection fails."""
+    backlog = backlog or StreamBacklog()
     trusted = not installation.settings.production
     sender = Sender("stream", streams.INCOMING, may_operate=trusted, speaks_for_providers=trusted)
     async with own_connection(installation.database_url) as connection:
@@ -39,7 +67,9 @@ async def read_stream(intake: Intake, redis: Redis, installation: Installation) 
             await asyncio.sleep(_STANDBY_SECONDS)
         log.info("reading the stream", stream=streams.INCOMING)
         while True:
-            if entries := await streams.read_oldest(redis):
+            entries = await streams.read_oldest(redis)
+            backlog.report(len(entries))
+            if entries:
                 messages = (ValidatedMessage.of(incoming, sender) for incoming in entries.values())
                 entry_ids = iter(entries)
                 for chunk in in_chunks(messages):
