@@ -6,6 +6,7 @@ from importlib.metadata import entry_points
 from types import SimpleNamespace
 
 import asyncpg
+import fastapi.routing
 
 from creditnotes.workers.refunds import provider_accounts
 
@@ -17,6 +18,8 @@ _built_in_types = {}
 def remember_look_ups():
     asyncpg.Connection._introspect_types = _introspect_once
     provider_accounts.entry_points = lambda group: _entry_points(group, tuple(sys.path))
+    # Each new app takes half a second to build the serializers of its routes.
+    fastapi.routing.create_model_field = cache(fastapi.routing.create_model_field)
 
 
 async def _introspect_once(connection, oids, timeout):
