@@ -53,9 +53,13 @@ async def early_notes(account: BillingAccount) -> Early:
 async def hand_over(pool: Pool, account: BillingAccount) -> None:
     """Owe the credit that is left on notes from before go-live, but not the notes."""
     if account.connector.writes_back:
-        early = await early_notes(account)
-        async with pool.acquire() as connection:
-            await copies.hand_over(connection, outbox_account(account), early)
+        name, early = outbox_account(account), await early_notes(account)
+        async with transaction(pool) as connection:
+            owed = (
+                Owed(WRITE_BACK, note_id, name, note_id, None, customer_id, position)
+                for note_id, customer_id, position in await copies.hand_over(connection, early)
+            )
+            await obligations.owe(connection, owed)
 
 
 class WriteBack(Errand):

@@ -5,7 +5,6 @@ from datetime import datetime
 from typing import Literal, NamedTuple
 
 from ..database import Connection
-from ..outbox.obligations import Owed, owe
 
 WRITE_BACK = "write-back"
 _IS_CONNECTED = """EXISTS (
@@ -166,20 +165,19 @@ async def with_early_credit(connection: Connection, early: Early) -> int:
     return int(await connection.fetchval(f"SELECT count(*) {_EARLY_CREDIT}", *early))
 
 
-async def hand_over(connection: Connection, account: str, early: Early) -> None:
-    """From now on their credit is followed, as that of a note with no invoice is."""
-    async with connection.transaction():
-        rows = await connection.fetch(
-            f"""
-            WITH early AS (SELECT id, customer_id, position {_EARLY_CREDIT}), followed AS (
-                INSERT INTO billing_copies
-                    (note_id, credited, credit, cleared_refunds, blocked_refunds, credit_only)
-                SELECT id, 0, 0, '{{}}', '{{}}', true FROM early ON CONFLICT DO NOTHING)
-            SELECT * FROM early
-            """,
-            *early,
-        )
-        await owe(connection, (Owed(WRITE_BACK, x[0], account, x[0], None, *x[1:]) for x in rows))
+async def hand_over(connection: Connection, early: Early) -> list[tuple[str, str, int]]:
+    """From now on their credit is followed. Returns each one's id, customer and position."""
+    rows = await connection.fetch(
+        f"""
+        WITH early AS (SELECT id, customer_id, position {_EARLY_CREDIT}), followed AS (
+            INSERT INTO billing_copies
+                (note_id, credited, credit, cleared_refunds, blocked_refunds, credit_only)
+            SELECT id, 0, 0, '{{}}', '{{}}', true FROM early ON CONFLICT DO NOTHING)
+        SELECT * FROM early
+        """,
+        *early,
+    )
+    return [(row[0], row[1], row[2]) for row in rows]
 
 
 class Unwritten(NamedTuple):
