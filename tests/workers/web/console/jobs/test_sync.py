@@ -4,8 +4,10 @@ import pytest
 
 from creditnotes.adapters.postgres.billing import syncs
 from creditnotes.workers.billing.recorded_sync import sync_if_asked
+from tests.adapters.billing.stand_in import Refusal
 from tests.adapters.billing.stripe_stand_in import StripeStandIn
 from tests.builders import message
+from tests.domain.phrases import credit
 from tests.harness import eventually
 from tests.workers.billing.conftest import ADA, Connected, settings_for
 from tests.workers.web.console.visitor import Visitor, gateway
@@ -89,3 +91,23 @@ async def test_a_sync_that_failed_or_was_cut_short_says_so(shop, operator):
     page = await operator.open("sync")
     assert ("did not finish" in page.text, "401" in page.text) == (True, True)
     assert page.forms("Ask for a sync")
+
+
+async def test_a_refused_write_is_listed_and_retried(shop, operator, monkeypatch):
+    def refuse(path, form):
+        raise Refusal("The accounting period is closed.")
+
+    name = shop.vendor.add_invoice(ADA, 10_000)
+    await shop.sync()
+    monkeypatch.setattr(shop.vendor, "write", refuse)
+    await shop.driver.send(credit("-30.00", "cn", name))
+    await do(operator, "Ask for a sync")
+    await carry_out(shop)
+    page = await operator.open("sync")
+    assert "1 note could not be written back" in page.text
+    assert "period is closed" in page.text
+
+    monkeypatch.undo()
+    assert "Queued again" in (await do(operator, "Retry")).text
+    await shop.driver.services.outbox.drain()
+    assert not (await operator.open("sync")).forms("Retry")
