@@ -58,6 +58,9 @@ class Waits:
         woken = [message for wait in ended for message in self._read.pop(wait, ())]
         if not self.unread.isdisjoint(ended) or any(x.arrival.position > reached for x in woken):
             return None
+        if any(isinstance(x.envelope.data, m.InvoiceFinalized | m.Rebill) for x in woken):
+            # The batch knows who waits for an invoice only if a queued message of it makes that.
+            return None
         if woken and customer_id in books.customers_with_waits:
             # An erasure in this batch would still take them for waiting.
             return None

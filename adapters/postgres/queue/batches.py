@@ -68,9 +68,17 @@ SELECT turn, next.* FROM turns, LATERAL (
 
 # What the customer's other messages wait for, with the position of each that holds keys. It is
 # read with the batch, as a message that was queued between two statements would be in neither.
-_WAITS = """ARRAY(
+# Thousands may wait for invoices, so those are left out that the batch cannot make: it would
+# claim them, unless a rebill derives their id.
+_WAITS = f"""ARRAY(
     SELECT DISTINCT (wait_key, holds, CASE WHEN holds IS NOT NULL THEN position END)
-    FROM pending WHERE state = 'waiting' AND customer_id = sized.customer_id)"""
+    FROM pending WHERE state = 'waiting' AND customer_id = sized.customer_id AND (
+        holds IS NOT NULL OR wait_key NOT LIKE 'invoice:%'
+        OR wait_key LIKE 'invoice:inv' || repeat('_', 33)
+        OR wait_key IN (
+            SELECT key COLLATE "default" FROM batch,
+                LATERAL (SELECT key FROM claims WHERE position = batch.position {PLAN_FENCE}) AS own
+        )))"""
 
 # A message with no customer could not be read, and may be about anyone.
 _IS_ERASED = """CASE WHEN customer_id = ''

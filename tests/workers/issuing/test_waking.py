@@ -2,6 +2,7 @@
 
 import pytest
 
+from creditnotes.adapters.postgres.database import transaction
 from creditnotes.adapters.postgres.queue import batches, lanes
 from tests.builders import invoice, message, refund
 from tests.workers.issuing.test_queueing import POISON, verdicts
@@ -76,6 +77,27 @@ async def test_more_waiting_messages_than_a_batch_reads_keep_their_order(driver,
 
     refused = "exceeds_invoice_total"
     assert verdicts(results) == ["done"] * 6 + [refused, "done", "done", refused]
+
+
+async def test_a_batch_is_told_only_of_waits_for_its_own_invoices(driver):
+    names = [f"inv{n}" for n in range(30)]
+    await driver.store(*map(credit, names), *map(invoice, names))
+
+    async with transaction(driver.services.batch_pool) as connection:
+        rows = await batches.take(connection, await batches.lock_lanes(connection, 2), 2)
+
+    assert sorted(key for key, _, _ in rows[0]["waits"]) == ["invoice:inv0", "invoice:inv1"]
+
+
+async def test_a_woken_rebill_wakes_what_waits_for_its_replacement(driver):
+    lines = [{"id": "l1", "amount": "80.00"}]
+    rebill = message("invoice.correction_requested", invoice_id="inv", new_invoice_id="new")
+    rebill["data"]["replacement"] = {"lines": lines}
+    first, second = credit("new", "-50.00"), credit("new", "-50.00")
+
+    results = await decided(driver, first, rebill, invoice(), second)
+
+    assert verdicts(results) == ["done", "done", "done", "exceeds_invoice_total"]
 
 
 async def test_a_woken_message_that_raises_is_the_one_parked(driver):
