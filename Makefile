@@ -25,7 +25,7 @@ demo: $(or $(wildcard .venv/installed),.venv/installed-without-tools)
 
 # Four processes even on two cores, as many tests spend their time waiting for a server.
 test: install
-	$(BIN)/pytest --numprocesses 4 --dist loadfile -m "not slow"
+	$(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder -m "not slow"
 
 test-slow: install
 	$(BIN)/pytest --numprocesses 2 -m slow

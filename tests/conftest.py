@@ -5,6 +5,7 @@ import itertools
 import os
 import shutil
 import tempfile
+from collections import Counter
 from contextlib import AsyncExitStack, ExitStack
 from dataclasses import replace
 from urllib.parse import urlsplit
@@ -29,11 +30,22 @@ _TEMPLATE = "migrated"
 _MEMORY = "/dev/shm"
 # For four servers side by side, each with a gigabyte of write-ahead log.
 _ROOM_BYTES = 8 * 2**30
+# Of those with few tests. Otherwise a file's length is judged by how many it has.
+_LONG_FILES = {
+    *("test_browser.py", "test_walkthroughs.py", "test_plans.py", "test_second_worker.py"),
+    *("test_races.py", "test_charges_in_database.py", "test_redis.py", "test_verify.py"),
+}
 _numbers = itertools.count()
 
 # Hypothesis mixes in constants from whatever modules are loaded, which depends on the tests that
 # ran before. A seeded test must draw the same examples each time.
 providers._get_local_constants = lambda: providers._local_constants
+
+
+def pytest_collection_modifyitems(items):
+    """A file stays in one process, so a long one that starts last would be left running alone."""
+    counts = Counter(item.path for item in items)
+    items.sort(key=lambda item: (item.path.name not in _LONG_FILES, -counts[item.path], item.path))
 
 
 def database_url(servers, name):

@@ -1,7 +1,8 @@
-"""Chromium against real `serve` processes. Screenshots are left in each test's `tmp_path`."""
+"""Chromium against real `serve` processes. SCREENSHOTS=1 leaves pictures in `tmp_path`."""
 
 import asyncio
 import json
+import os
 import re
 import shutil
 
@@ -51,13 +52,14 @@ async def page():
 
 @pytest.fixture
 def look(page, tmp_path):
-    """Checks that the page fits each width and names its controls, and photographs it."""
+    """Checks that the page fits each width and names its controls."""
 
     async def at(name):
         await page.wait_for_load_state()
         for device, width in reversed(WIDTHS.items()):
             await page.set_viewport_size({"width": width, "height": 700})
-            await page.screenshot(path=tmp_path / f"{name}-{device}.png", full_page=True)
+            if os.environ.get("SCREENSHOTS"):
+                await page.screenshot(path=tmp_path / f"{name}-{device}.png", full_page=True)
             assert await page.evaluate("document.documentElement.scrollWidth") <= width, name
             assert await page.evaluate(CUT_OFF) == [], name
         unnamed = page.locator(
