@@ -237,12 +237,20 @@ def decide_in_order(
             lines += len(decision.invoice.lines) if decision.invoice else 0
             if isinstance(wait := decision.verdict, MustWait):
                 waits.add(message, wait.key, wait.holds)
+            elif _is_approved_rebill(decision):
+                # No message claimed the replacement, so the batch was not told who waits for it.
+                interrupted.add(customer_id)
             elif waits and decision.arrived:
                 if (woken := waits.wake(books, customer_id, decision.arrived, reached)) is None:
                     interrupted.add(customer_id)
                 for message in woken or ():
                     heapq.heappush(ready, (message.arrival.position, message))
             yield decision
+
+
+def _is_approved_rebill(decision: Decision) -> bool:
+    is_approval = isinstance(decision.message.envelope.data, m.ApproveNote)
+    return is_approval and any(event.replacement for event in decision.events)
 
 
 def latest(decisions: list[Decision]) -> list[Decision]:

@@ -4,7 +4,7 @@ import pytest
 
 from creditnotes.adapters.postgres.database import transaction
 from creditnotes.adapters.postgres.queue import batches, lanes
-from tests.builders import invoice, message, refund
+from tests.builders import goodwill, invoice, message, refund
 from tests.workers.issuing.test_queueing import POISON, verdicts
 
 
@@ -21,8 +21,8 @@ def reads(monkeypatch):
     return positions
 
 
-def payment(name, status="succeeded"):
-    fields = {"amount": "100.00", "provider": "sandbox", "status": status}
+def payment(name, status="succeeded", amount="100.00"):
+    fields = {"amount": amount, "provider": "sandbox", "status": status}
     return message("payment.updated", id=f"pay-{name}", invoice_id=name, **fields)
 
 
@@ -98,6 +98,23 @@ async def test_a_woken_rebill_wakes_what_waits_for_its_replacement(driver):
     results = await decided(driver, first, rebill, invoice(), second)
 
     assert verdicts(results) == ["done", "done", "done", "exceeds_invoice_total"]
+
+
+async def test_an_approved_rebill_wakes_what_waits_for_its_replacement(driver_with):
+    driver = await driver_with(approval_above={"USD": "50.00"})
+    rebill = message("invoice.correction_requested", invoice_id="inv", new_invoice_id="new")
+    rebill["data"]["replacement"] = {"lines": [{"id": "l1", "amount": "10.00"}]}
+    await driver.send(invoice(), goodwill("-10.00", credit_note_id="cn"))
+    held, early = await driver.store_as("maria", rebill, payment("new", amount="10.00"))
+    await driver.issue()
+    [request] = await driver.results([held])
+
+    approve = message("credit_note.approve", approval_id=request["approval"]["id"])
+    spend = message("credit_note.apply", credit_note_id="cn", invoice_id="new", amount="10.00")
+    later = await driver.store_as("jonas", approve, spend)
+    await driver.issue()
+
+    assert verdicts(await driver.results([early, *later])) == ["done", "done", "exceeds_amount_due"]
 
 
 async def test_a_woken_message_that_raises_is_the_one_parked(driver):
