@@ -42,6 +42,8 @@ specs: install
 bench: install
 	$(BIN)/python -m tests.bench.throughput
 	$(BIN)/python -m tests.bench.latency
+	$(BIN)/python -m tests.bench.scale_out
+	$(BIN)/python -m tests.bench.shapes
 	$(BIN)/python -m tests.bench.footprint
 	$(BIN)/python -m tests.bench.scale
 	$(BIN)/python -m tests.bench.sync

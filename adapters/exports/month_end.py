@@ -16,6 +16,7 @@ SELECT DISTINCT invoices.entity, 'rebill', invoices.currency, invoices.id, numbe
 FROM journal JOIN invoices ON invoices.id = invoice_id
 WHERE kind = 'rebill' AND numbered_here AND {within("booked_at", "invoices.entity")}
 """
+DOCUMENTS = f"SELECT series, id, number FROM ({NUMBERED}) AS numbered ORDER BY at, id"
 _SERIES = f"""
 SELECT DISTINCT ON (entity, series) entity, series, first_value(number) OVER own AS first_number,
     number AS last_number, count(*) OVER (PARTITION BY entity, series)

@@ -264,7 +264,7 @@ class Sync:
     async def _settle(self) -> None:
         """Wait for all that is in the inbox, as an earlier run may have left some of it."""
         async with self._pool.acquire() as connection:
-            last = await connection.fetchval("SELECT coalesce(max(position), 0) FROM inbox")
+            last = await reports.last_position(connection)
         while True:
             async with self._pool.acquire() as connection:
                 if not await reports.anything_due(connection, last, timedelta(0)):

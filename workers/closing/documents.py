@@ -15,7 +15,7 @@ from typing import IO
 from creditnotes.adapters.documents.einvoice.eligibility import NoEInvoice
 from creditnotes.adapters.documents.names import file_stem
 from creditnotes.adapters.exports import Scope
-from creditnotes.adapters.exports.month_end import NUMBERED
+from creditnotes.adapters.exports.month_end import DOCUMENTS
 from creditnotes.adapters.exports.snapshot import settled_snapshot
 from creditnotes.adapters.postgres.database import Connection, Pool
 from creditnotes.domain.books.policy import Policy
@@ -43,8 +43,7 @@ class Documents:
         with tempfile.TemporaryFile("w+") as listed:
             total = 0
             async with settled_snapshot(connection):
-                query = f"SELECT series, id, number FROM ({NUMBERED}) AS numbered ORDER BY at, id"
-                async for row in scope.fetch(connection, query):
+                async for row in scope.fetch(connection, DOCUMENTS):
                     listed.write(json.dumps(list(row)) + "\n")
                     total += 1
             listed.seek(0)

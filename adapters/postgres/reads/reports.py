@@ -43,6 +43,11 @@ async def anything_due(connection: Connection, up_to: int, within: timedelta) ->
     )
 
 
+async def last_position(connection: Connection) -> int:
+    position: int = await connection.fetchval("SELECT coalesce(max(position), 0) FROM inbox")
+    return position
+
+
 async def count_queued(connection: Connection, first: int, last: int) -> int:
     count: int = await connection.fetchval(
         "SELECT count(*) FROM pending WHERE state = 'queued' AND position BETWEEN $1 AND $2",
