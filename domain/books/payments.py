@@ -123,10 +123,13 @@ class Payment(Record, frozen=True, kw_only=True):
 
     def with_outside_refund(self, refund: OutsideRefund) -> "Payment":
         """A share of nothing is dropped."""
-        shares = {r.provider_refund_id: r for r in (*self.outside_refunds, refund)}
-        before = self.outside_refund(refund.provider_refund_id)
+        shares, kept = self.outside_refunds, (refund,) if refund.amount else ()
+        ids = [share.provider_refund_id for share in shares]
+        is_known = refund.provider_refund_id in ids
+        place = ids.index(refund.provider_refund_id) if is_known else len(ids)
+        before = shares[place] if is_known else None
         return replace(
             self,
-            outside_refunds=tuple(share for share in shares.values() if share.amount),
+            outside_refunds=shares[:place] + kept + shares[place + 1 :],
             refunded=self.refunded + refund.standing - (before.standing if before else 0),
         )

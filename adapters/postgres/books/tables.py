@@ -16,6 +16,8 @@ from ..database import Connection
 class Table:
     name: str
     columns: Sequence[str]
+    # A JSON column that can grow long. Sent within its row, it would be parsed three times.
+    long: str | None = None
     # Asked of the database on first use.
     _types: dict[str, str] = field(default_factory=dict)
 
@@ -44,15 +46,22 @@ class Table:
         if not (names := [name for name in names if name != "id"]):
             return
         types, sent = await self._column_types(connection), ["id", *names]
+        apart, lists = "", []
+        if self.long and self.long in names:
+            sent.remove(self.long)
+            apart, lists = ", unnest($3::json[])", [_as_stored(new[self.long], "json")]
         rows = zip(*(new[name] for name in sent), strict=True)
         await connection.execute(
             f"""
             UPDATE {self.name} AS old SET {", ".join(f"{x} = new.{x}" for x in names)}
-            FROM json_to_recordset($1) AS new ({", ".join(f"{x} {types[x]}" for x in sent)})
+            FROM ROWS FROM (
+                json_to_recordset($1) AS ({", ".join(f"{x} {types[x]}" for x in sent)}){apart}
+            ) AS new ({", ".join([*sent, str(self.long)] if lists else sent)})
             WHERE old.id = new.id AND old.id = ANY($2)
             """,
             jsontext.dumps([dict(zip(sent, row, strict=True)) for row in rows]),
             new["id"],
+            *lists,
         )
 
     def _values(self, records: Sequence[Record]) -> dict[str, tuple[Any, ...]]:

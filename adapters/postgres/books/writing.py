@@ -59,7 +59,7 @@ _NOTE_STATE = Table(
         ),
     ),
 )
-_PAYMENTS = Table("payments", _fields(Payment))
+_PAYMENTS = Table("payments", _fields(Payment), long="outside_refunds")
 _REFUNDS = Table("refunds", _fields(Refund))
 _APPLICATIONS = Table("applications", _fields(Application))
 _JOURNAL = Table("journal", _fields(Entry))
