@@ -154,14 +154,9 @@ async def look_again(connection: Connection, limit: int = _LOOKS_AT_ONCE) -> boo
             ready, look_at = False, max(look_at, row["now"] + FIRST_LOOK)
         state = "queued" if ready else "waiting"
         rows.append((row["position"], customer_id, lane_of(customer_id), state, look_at))
-    await connection.execute(
-        """
-        UPDATE pending
-        SET (customer_id, lane, state, look_at) = (new.customer, new.lane, new.state, new.look_at)
-        FROM unnest($1::bigint[], $2::text[], $3::smallint[], $4::text[], $5::timestamptz[])
-            AS new (place, customer, lane, state, look_at)
-        WHERE position = ANY($1) AND position = place
-        """,
-        *zip(*rows, strict=True),
+    await connection.executemany(
+        "UPDATE pending SET (customer_id, lane, state, look_at) = ($2, $3, $4, $5)"
+        " WHERE position = $1",
+        rows,
     )
     return any(state == "queued" for _, _, _, state, _ in rows)
