@@ -35,10 +35,18 @@ _codecs = _Codecs()
 
 def pack_all(texts: list[bytes]) -> list[bytes]:
     """In one call, since each lets go of the interpreter and may wait long to have it back."""
-    if not texts:
-        return []
+    # A build against the system's Zstandard, such as conda-forge's, lacks the calls for many.
+    if not texts or "multi_compress_to_buffer" not in zstandard.backend_features:
+        return list(map(_codecs.compressor.compress, texts))
     frames: Any = _codecs.compressor.multi_compress_to_buffer([*texts])
     return [frames[index].tobytes() for index in range(len(texts))]
+
+
+def _open_all(packs: list[bytes]) -> list[bytes]:
+    if not packs or "multi_decompress_to_buffer" not in zstandard.backend_features:
+        return list(map(_codecs.decompressor.decompress, packs))
+    texts: Any = _codecs.decompressor.multi_decompress_to_buffer([*packs])
+    return [texts[index].tobytes() for index in range(len(packs))]
 
 
 def is_packed(stored: bytes) -> bool:
@@ -48,8 +56,7 @@ def is_packed(stored: bytes) -> bool:
 def unpack_all(stored: Sequence[bytes], lines: Sequence[int] | None = None) -> list[bytes]:
     """The JSON in values of `EVENT`, with their `line`, or in those of `RESULT`."""
     packs = [value for value in dict.fromkeys(stored) if is_packed(value)]
-    opened: Any = _codecs.decompressor.multi_decompress_to_buffer([*packs]) if packs else ()
-    found = {pack: opened[index].tobytes().split(b"\n") for index, pack in enumerate(packs)}
+    found = {pack: text.split(b"\n") for pack, text in zip(packs, _open_all(packs), strict=True)}
     return [
         found[value][line] if value in found else value
         for value, line in zip(stored, lines or [0] * len(stored), strict=True)

@@ -1,6 +1,9 @@
 """What is packed comes back byte for byte, in this release and in every later one."""
 
 import hashlib
+from types import SimpleNamespace
+
+import zstandard
 
 from creditnotes.adapters.postgres.queue import packing
 from creditnotes.adapters.redis import streams
@@ -20,6 +23,24 @@ def test_packed_and_plain_values_are_read_together():
     (pack,) = packing.pack_all([first + b"\n" + second])
 
     assert packing.unpack_all([pack, plain, pack], [1, 1, 0]) == [second, plain, first]
+
+
+def test_a_build_without_the_calls_for_many_values_shares_the_format(monkeypatch):
+    texts = [b'{"id":"a"}', b'{"id":"b"}']
+    packs = packing.pack_all(texts)
+    # As conda-forge builds it.
+    codecs = SimpleNamespace(
+        compressor=SimpleNamespace(compress=packing._codecs.compressor.compress),
+        decompressor=SimpleNamespace(decompress=packing._codecs.decompressor.decompress),
+    )
+
+    with monkeypatch.context() as patch:
+        patch.setattr(zstandard, "backend_features", {"buffer_types"})
+        patch.setattr(packing, "_codecs", codecs)
+        assert packing.unpack_all(packs) == texts
+        packs = packing.pack_all(texts)
+
+    assert packing.unpack_all(packs) == texts
 
 
 async def test_a_notes_two_events_are_stored_once_and_published_whole(driver):
