@@ -70,9 +70,11 @@ class Services:
             writes_back = {entity: x.connector.writes_back for entity, x in self.billing.items()}
             self.policy = policy = replace(policy, writes_back=writes_back)
         self._write_back = None
-        if writing := [x for x in self.billing.values() if x.connector.writes_back]:
+        # Even with writing turned off, it holds back the pay-outs that wait for a write.
+        if self.billing:
             from .billing.write_back import WriteBack
 
+            writing = [x for x in self.billing.values() if x.connector.writes_back]
             self._write_back = WriteBack(pool, writing, policy.deployment)
 
         self.intake: Intake = Intake(pool, policy, waker)

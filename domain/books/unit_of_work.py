@@ -91,6 +91,8 @@ class Books:
         self.customers_with_waits: set[str] = set()
         # Each customer and entity with an invoice from a billing system.
         self.connected: set[tuple[str, str]] = set()
+        # Notes whose credit a billing system was given. Loaded only where writing is now off.
+        self.written_credit: set[str] = set()
         self._note_ids_by_invoice: dict[str | None, dict[str, None]] = defaultdict(dict)
         self._invoice_ids: dict[str, dict[str, None]] = defaultdict(dict)
         self._note_ids: dict[str, dict[str, None]] = defaultdict(dict)

@@ -76,6 +76,8 @@ class ReadSet:
     copied_numbers: set[str] = field(default_factory=set)
     # Those who spend credit here that a billing system may have too.
     spending_customers: set[str] = field(default_factory=set)
+    # Whether a billing system is only read, though it may have been written to before.
+    is_writing_off: bool = False
     numbers: set[str] = field(default_factory=set)
     provider_refund_ids: set[str] = field(default_factory=set)
     approval_ids: set[str] = field(default_factory=set)
@@ -112,6 +114,7 @@ class ReadSet:
             )
         if policy.writes_back:
             self._add_for_billing_system(data, customer_id)
+            self.is_writing_off = not all(policy.writes_back.values())
         if policy.has_approvals and not isinstance(data, REPORTS):
             self.recipients.add(customer_id)
         makes_note = isinstance(data, m.CreateNote | m.NoteIssuedUpstream)

@@ -13,7 +13,8 @@ def is_spent_upstream(work: UnitOfWork, note: Note) -> bool:
     writes_back = work.policy.writes_back.get(note.entity)
     if writes_back is None or (note.customer_id, note.entity) not in work.books.connected:
         return False
-    return (writes_back or note.imported) and not note.expires_at
+    is_there = writes_back or note.imported or note.id in work.books.written_credit
+    return is_there and not note.expires_at
 
 
 def require_applicable_here(work: UnitOfWork, note: Note, invoice: Invoice, amount: int) -> None:
@@ -43,7 +44,15 @@ def require_reversible_here(work: UnitOfWork, note: Note) -> None:
     _require_mirrored(work, note, "void")
 
 
+def require_voidable_here(work: UnitOfWork, note: Note) -> None:
+    """A void note takes no credit back, and a billing system can undo what it spent."""
+    if note.applied and is_spent_upstream(work, note):
+        detail = f"the billing system may yet return what was spent of {note.id!r}"
+        raise Refused("connected_invoice", f"{detail}; take the rest back with a debit note")
+
+
 def _require_mirrored(work: UnitOfWork, note: Note, verb: str) -> None:
     if is_spent_upstream(work, note) and not work.policy.writes_back[note.entity]:
         detail = f"the billing system has the credit of {note.id!r}, and nothing is written there"
-        raise Refused("connected_invoice", f"{detail}; {verb} it there")
+        way_out = f"{verb} it there" if note.imported else "turn writing on again first"
+        raise Refused("connected_invoice", f"{detail}; {way_out}")

@@ -84,7 +84,7 @@ class WriteBack(Errand):
     async def hold_pay_out(self, refund_id: str) -> Verdict:
         """Credit is paid out here only once it has been taken back there."""
         async with self._pool.acquire() as connection:
-            held = await copies.pay_out_held(connection, refund_id)
+            held = await copies.pay_out_held(connection, refund_id, self.accounts)
         if held == "blocked":
             return "the billing system spent this credit before it could be taken back there"
         return NotYet("the credit must first be taken back in the billing system") if held else None
@@ -121,12 +121,14 @@ class WriteBack(Errand):
     ) -> None:
         digest = hashlib.sha256(repr(wanted).encode()).hexdigest()
         if digest != around.in_step_with:
-            copy = await self._bring_in_step(job, account, wanted)
+            copy = await self._bring_in_step(job, account, wanted, around)
             await self._keep(job, note, wanted, copy, None if copy.obstacle else digest)
             if copy.obstacle:
                 raise copy.obstacle
 
-    async def _bring_in_step(self, job: Job, account: BillingAccount, wanted: Wanted) -> Copy:
+    async def _bring_in_step(
+        self, job: Job, account: BillingAccount, wanted: Wanted, around: Surroundings
+    ) -> Copy:
         connector = account.connector
         tried: list[tuple[Write, Declined | None]] = []
         # A refusal is kept under its key, and would be replayed after its cause was mended.
@@ -139,6 +141,10 @@ class WriteBack(Errand):
             if earlier or len(tried) == _MOST_WRITES:
                 lag = NotYet(f"{account.name} does not yet show what was written to it")
                 return copy._replace(obstacle=next(filter(None, earlier), lag))
+            if not (tried or around.is_followed):
+                async with self._pool.acquire() as connection:
+                    if not await copies.expect(connection, wanted.note_id, wanted.credit):
+                        raise NotYet("its credit was handed over meanwhile")
             name = "\x00".join((self._deployment, wanted.note_id, write.step, str(refusals)))
             send = partial(connector.write, write, str(uuid.uuid5(uuid.NAMESPACE_OID, name)))
             try:

@@ -365,6 +365,7 @@ class _Rehearsal:
         for book, buyer in stored.last_billed.items():
             books.add_billed(*book, buyer)
         books.connected |= stored.connected
+        books.written_credit |= stored.written_credit
         books.last_sent_at |= stored.last_sent_at
         books.numbers_taken |= stored.numbers_taken
         books.provider_refund_ids_taken |= stored.provider_refund_ids_taken

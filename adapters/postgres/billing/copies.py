@@ -35,7 +35,7 @@ class Surroundings(NamedTuple):
     # Of its invoice.
     overpayments_returned: int
     in_step_with: str | None
-    # It has been written, or its credit handed over. The latter alone writes no note.
+    # A write has been sent, or its credit handed over. The latter alone writes no note.
     is_followed: bool
     credit_only: bool
 
@@ -66,6 +66,16 @@ async def surroundings(
     )
     assert row
     return Surroundings(*row)
+
+
+async def expect(connection: Connection, note_id: str, credit: int) -> bool:
+    """Before a note's first write, which may be made unheard. False if it is followed already."""
+    status = await connection.execute(
+        "INSERT INTO billing_copies VALUES ($1, 0, $2, NULL, '{}', '{}') ON CONFLICT DO NOTHING",
+        note_id,
+        credit,
+    )
+    return status != "INSERT 0 0"
 
 
 async def keep(
@@ -105,20 +115,24 @@ async def hasten_pay_outs(connection: Connection, note_id: str) -> None:
 
 
 async def pay_out_held(
-    connection: Connection, refund_id: str
+    connection: Connection, refund_id: str, writing: Sequence[str] | None = None
 ) -> Literal["waits", "blocked"] | None:
-    """Whether the refund pays out credit that the billing system still has, or has spent."""
+    """Whether the refund pays out credit that the billing system still has, or has spent.
+
+    An account that is not among `writing` will be given no more than it has.
+    """
     held: Literal["waits", "blocked"] | None = await connection.fetchval(
         """
         SELECT CASE WHEN $1 = ANY(cleared_refunds) THEN NULL
             WHEN $1 = ANY(blocked_refunds) THEN 'blocked'
-            WHEN state <> 'done' THEN 'waits' END
+            WHEN state <> 'done' AND (coalesce(account = ANY($3), true) OR coalesce(
+                copy.credit > 0, (SELECT imported FROM notes WHERE id = refunds.note_id))
+            ) THEN 'waits' END
         FROM refunds JOIN obligations ON (kind, subject) = ($2, refunds.note_id)
             LEFT JOIN billing_copies AS copy ON copy.note_id = refunds.note_id
         WHERE refunds.id = $1 AND from_credit
         """,
-        refund_id,
-        WRITE_BACK,
+        *(refund_id, WRITE_BACK, writing),
     )
     return held
 

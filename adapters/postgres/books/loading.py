@@ -150,6 +150,15 @@ async def load_books(
             list(read_set.spending_customers),
         )
         loader.books.connected.update((row[0], row[1]) for row in rows)
+        if rows and read_set.is_writing_off:
+            written = await connection.fetch(
+                """
+                SELECT id FROM notes WHERE customer_id = ANY($1)
+                    AND (SELECT credit FROM billing_copies WHERE note_id = notes.id) > 0
+                """,
+                [row[0] for row in rows],
+            )
+            loader.books.written_credit.update(row[0] for row in written)
     if read_set.refunds_to_fail:
         loader.books.last_sent_at = await refund_calls.last_sent(
             connection, read_set.refunds_to_fail

@@ -12,7 +12,10 @@ from creditnotes.domain.books.unit_of_work import UnitOfWork
 from creditnotes.domain.handlers.invoices.upstream_invoice import cancel_rest
 from creditnotes.domain.messages.facts import MakesNote
 from creditnotes.domain.pricing.requested_lines import plain_line
-from creditnotes.domain.settlement.connected_credit import require_reversible_here
+from creditnotes.domain.settlement.connected_credit import (
+    require_reversible_here,
+    require_voidable_here,
+)
 from creditnotes.domain.settlement.expiring_credit import lapse, take_back
 from creditnotes.domain.settlement.issue_note import (
     move_line_states,
@@ -76,6 +79,9 @@ def _voidable(work: UnitOfWork, note: Note) -> int:
     _require_no_open_refund(note)
     if note.refund or note.paid_out or note.out_of_band:
         raise refused(f"money has left on it{way_out}")
+    # A void invoice takes no debit note, so there is no other way to take its credit back.
+    if not invoice or invoice.cancelled is None:
+        require_voidable_here(work, note)
     undone = _settled(note, note.reversed)
     unreversed = note.total - note.withholding - undone
     if note.remaining > unreversed:

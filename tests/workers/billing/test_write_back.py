@@ -7,9 +7,11 @@ import pytest
 from creditnotes.adapters.postgres.outbox import obligations
 from creditnotes.adapters.postgres.reads import timeline
 from creditnotes.adapters.postgres.verify import verify
+from creditnotes.adapters.providers import OutcomeUnknown
 from creditnotes.workers.cli import sepa_file
 from creditnotes.workers.operations.metrics import Scraper
 from creditnotes.workers.operations.retention import prune
+from creditnotes.workers.outbox import sender
 from tests.adapters.billing.stand_in import Refusal
 from tests.builders import goodwill, invoice, message, refund
 from tests.workers.billing.conftest import ADA, only
@@ -725,3 +727,73 @@ async def test_their_note_is_not_reversed_here_while_nothing_is_written(connect,
     vendor.void_note(theirs)
     await reading.settle()
     await reading.assert_in_step()
+
+
+@pytest.mark.parametrize(
+    ("vendor", "hands_over"),
+    [("stripe", True), ("stripe", False), ("chargebee", False)],
+    indirect=["vendor"],
+)
+async def test_a_write_whose_reply_was_lost_is_followed_though_go_live_has_moved(
+    books, connect, vendor, monkeypatch, hands_over
+):
+    name, connector = await books.billed(paid=True), books.shop.account.connector
+    write = connector.write
+
+    async def lose_the_reply(*args):
+        await write(*args)
+        raise OutcomeUnknown("no reply")
+
+    monkeypatch.setattr(connector, "write", lose_the_reply)
+    await books.decide(credit(name, "30.00", "credit_balance"))
+    monkeypatch.setattr(sender, "_QUICK_RETRIES", 0)
+    await books.driver.services.outbox.drain()
+    later = datetime.now(UTC) + timedelta(days=1)
+    moved = Writing(await connect(chargebee_write_back=True, go_live=later))
+
+    await moved.retry()
+    await moved.shop.sync(hands_over=hands_over)
+    await moved.do(command("credit_note.pay_out"))
+
+    assert ([x.amount for x in books.shop.stripe.ledger], vendor.credit_of(ADA)) == ([3_000], 0)
+
+
+@only("chargebee")
+async def test_partly_spent_credit_is_reversed_not_voided_as_it_may_come_back(books, vendor):
+    await books.do(credit(await books.billed(paid=True), "30.00", "credit_balance"))
+    following = vendor.add_invoice(ADA, 1_000)
+    await books.settle()
+
+    [refused] = await books.driver.send(command("credit_note.void"))
+    assert refused["code"] == "connected_invoice"
+    await books.do(debit("20.00"))
+    vendor.void(following)
+    await books.settle()
+
+    assert vendor.credit_of(ADA) == 1_000
+    await books.assert_in_step()
+
+
+@only("chargebee")
+async def test_written_credit_stays_there_once_writing_is_turned_off(books, connect, vendor):
+    await books.do(credit(await books.billed(paid=True), "30.00", "credit_balance"))
+    await books.decide(command("credit_note.pay_out", amount="10.00"))
+    reading = Writing(await connect())
+    await reading.shop.pool.execute("UPDATE refund_calls SET due_at = now()")
+
+    [refused] = await reading.driver.send(command("credit_note.pay_out"))
+    await reading.settle()
+
+    assert (books.shop.stripe.ledger, vendor.credit_of(ADA)) == ([], 3_000)
+    assert refused["code"] == "connected_invoice"
+    await books.settle()
+    assert ([x.amount for x in books.shop.stripe.ledger], vendor.credit_of(ADA)) == ([1_000], 2_000)
+
+
+@only("chargebee")
+async def test_credit_that_was_never_written_is_paid_out_once_writing_is_off(books, connect):
+    await books.decide(credit(await books.billed(paid=True), "30.00", "credit_balance"))
+
+    await Writing(await connect()).do(command("credit_note.pay_out"))
+
+    assert [x.amount for x in books.shop.stripe.ledger] == [3_000]
