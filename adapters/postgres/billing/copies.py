@@ -1,6 +1,6 @@
 """What billing systems last showed of our notes, and what decides what they should show."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from datetime import datetime
 from typing import Literal, NamedTuple
 
@@ -115,7 +115,7 @@ async def hasten_pay_outs(connection: Connection, note_id: str) -> None:
 
 
 async def pay_out_held(
-    connection: Connection, refund_id: str, writing: Sequence[str] | None = None
+    connection: Connection, refund_id: str, writing: Collection[str] | None = None
 ) -> Literal["waits", "blocked"] | None:
     """Whether the refund pays out credit that the billing system still has, or has spent.
 
