@@ -188,8 +188,8 @@ async def _issue(
         batch.results = await _giving_way(_rendered(decisions, stamps, sequences, events))
     finally:
         batch.refunds_due = await writing
-    await outbox.record_events(connection, events, stamps.at)
-    await outbox.record_results(connection, batch.results, stamps.at)
+    told = await outbox.write_events(connection, events, stamps.at)
+    answered = await outbox.write_results(connection, batch.results, stamps.at)
     marked = {row["position"] for row in batch.rows + batch.waiting if row["is_erased"]}
     await erasure.after_batch(connection, decisions, marked)
     await obligations.owe(connection, issuer.owed(decisions))
@@ -197,6 +197,8 @@ async def _issue(
         checks = await e_invoice_checks.check(connection, policy, records, stamps)
         await missing_e_invoices.record(connection, checks)
     await numbers.take(connection)
+    # Only now, so that notes are announced in the order of their numbers.
+    await outbox.queue(connection, told, answered)
 
 
 async def _giving_way(steps: Iterable[T]) -> list[T]:

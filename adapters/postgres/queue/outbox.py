@@ -46,31 +46,45 @@ class Outgoing(NamedTuple):
     body: bytes
 
 
-def _queue(column: str, rows: str) -> str:
-    """Puts `rows`, each with a `member`, its `size` and its `place`, in the outbox."""
-    return f"""
-        INSERT INTO outbox ({column}, following, size)
-        SELECT members[1], members[2:], size FROM (
-            SELECT array_agg(member ORDER BY place) AS members, sum(size) AS size, run FROM (
-                SELECT *, sum(size) OVER (ORDER BY place) / {_RUN_BYTES} AS run FROM {rows}
-            ) AS sized GROUP BY run
-        ) AS runs ORDER BY run"""
+# The position of a result or the sequence of an event, and about how many bytes it has.
+Member = tuple[int, int]
 
-
-_RECORD_RESULTS = f"""
+_WRITE_RESULTS = """
 WITH written AS (
     INSERT INTO results (position, customer_id, status, code, body, packed, decided_at)
-    SELECT *, $8::timestamptz
+    SELECT *, $7::timestamptz
     FROM unnest($1::bigint[], $2::text[], $3::text[], $4::text[], $5::json[], $6::bytea[])
     ON CONFLICT (position) DO UPDATE
     SET (customer_id, status, code, body, packed, decided_at) = (excluded.customer_id,
         excluded.status, excluded.code, excluded.body, excluded.packed, excluded.decided_at)
     WHERE results.status = 'waiting' AND results.body::text IS DISTINCT FROM excluded.body::text
     RETURNING position
-), news AS (
-    SELECT * FROM unnest($1::bigint[], $7::integer[]) WITH ORDINALITY AS sent (member, size, place)
-    WHERE member = ANY(ARRAY(SELECT position FROM written))
-) {_queue("result_position", "news")}"""
+) SELECT ARRAY(SELECT position FROM written)"""
+
+
+async def queue(
+    connection: Connection, events: Sequence[Member], results: Sequence[Member]
+) -> bool:
+    """Put them in the outbox, in this order. Says whether there were any."""
+    rows: list[tuple[Any, ...]] = [(None, *run) for run in _runs(events)]
+    rows += ((first, None, *rest) for first, *rest in _runs(results))
+    if rows:
+        await connection.executemany(
+            "INSERT INTO outbox (result_position, event_sequence, following, size)"
+            " VALUES ($1, $2, $3, $4)",
+            rows,
+        )
+    return bool(rows)
+
+
+def _runs(members: Sequence[Member]) -> Iterator[tuple[int, list[int], int]]:
+    run, total = [], 0
+    for place, (member, size) in enumerate(members, 1):
+        run.append(member)
+        total += size
+        if total >= _RUN_BYTES or place == len(members):
+            yield run[0], run[1:], total
+            run, total = [], 0
 
 
 def _is_read_in_sql(result: shapes.Result) -> bool:
@@ -80,33 +94,43 @@ def _is_read_in_sql(result: shapes.Result) -> bool:
 
 
 async def record_results(connection: Connection, results: Sequence[Result], now: datetime) -> bool:
-    """Store results, and say whether any is news. A final result is never replaced."""
+    """Store results for publishing, and say whether any is news."""
+    return await queue(connection, (), await write_results(connection, results, now))
+
+
+async def write_results(
+    connection: Connection, results: Sequence[Result], now: datetime
+) -> list[Member]:
+    """Returns those that are news, to `queue`. A final result is never replaced."""
     if not results:
-        return False
+        return []
     positions, customer_ids, views = zip(*results, strict=True)
     texts = [jsontext.encode(view) for view in views]
     plain = [x.decode() if _is_read_in_sql(v) else None for v, x in zip(views, texts, strict=True)]
     packs = iter(packing.pack_all([x for x, kept in zip(texts, plain, strict=True) if not kept]))
-    status = await connection.execute(
-        _RECORD_RESULTS,
+    written = await connection.fetchval(
+        _WRITE_RESULTS,
         positions,
         customer_ids,
         [view["status"] for view in views],
         [view["code"] for view in views],
         plain,
         [None if kept else next(packs) for kept in plain],
-        list(map(len, texts)),
         now,
     )
-    return status != "INSERT 0 0"
+    news = set(written)
+    return [(x, len(text)) for x, text in zip(positions, texts, strict=True) if x in news]
 
 
 async def repeat_results(connection: Connection, positions: list[int]) -> bool:
-    known = f"""(
-        SELECT position AS member, position AS place,
-            coalesce(octet_length(packed) * {_PACKING_RATIO}, octet_length(body::text)) AS size
-        FROM results WHERE position = ANY($1)) AS known"""
-    return await connection.execute(_queue("result_position", known), positions) != "INSERT 0 0"
+    known = await connection.fetch(
+        f"""
+        SELECT position, coalesce(octet_length(packed) * {_PACKING_RATIO}, octet_length(body::text))
+        FROM results WHERE position = ANY($1) ORDER BY position
+        """,
+        positions,
+    )
+    return await queue(connection, (), [(position, size) for position, size in known])
 
 
 def _alike(events: Sequence[Event]) -> Iterator[list[Event]]:
@@ -120,9 +144,12 @@ def _alike(events: Sequence[Event]) -> Iterator[list[Event]]:
     yield pair
 
 
-async def record_events(connection: Connection, events: Sequence[Event], now: datetime) -> None:
+async def write_events(
+    connection: Connection, events: Sequence[Event], now: datetime
+) -> list[Member]:
+    """Returns them, to `queue`."""
     if not events:
-        return
+        return []
     groups = list(_alike(events))
     packs = packing.pack_all([b"\n".join([x.body for x in group]) for group in groups])
     rows: list[tuple[Any, ...]] = []
@@ -131,12 +158,7 @@ async def record_events(connection: Connection, events: Sequence[Event], now: da
         if others:
             rows.append((*others[0][:6], now, 1, first.sequence, None))
     await connection.copy_records_to_table("events", records=rows, columns=_EVENT_COLUMNS)
-    sent = "unnest($1::bigint[], $2::integer[]) WITH ORDINALITY AS sent (member, size, place)"
-    await connection.execute(
-        _queue("event_sequence", sent),
-        [event.sequence for event in events],
-        [len(event.body) for event in events],
-    )
+    return [(event.sequence, len(event.body)) for event in events]
 
 
 def _oldest_of(table: str) -> str:

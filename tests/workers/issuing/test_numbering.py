@@ -81,6 +81,12 @@ async def test_a_later_batch_is_written_meanwhile_and_commits_after(driver):
     assert await numbers(driver) == [
         *(("2026-2", FIRST), ("2026-3", SECOND), ("2026-4", SECOND), ("2026-5", THIRD))
     ]
+    announced = await driver.column(
+        "SELECT right(number, 1) FROM feed JOIN events USING (sequence) JOIN notes"
+        " ON notes.id = note_id WHERE type = 'credit_note.issued' AND entity = 'default'"
+        " ORDER BY place"
+    )
+    assert announced == list("12345")
 
 
 async def test_batches_behind_one_that_fails_leave_no_gap_and_are_not_blamed(driver):
