@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 from typing_extensions import TypedDict
 
+from creditnotes.adapters.postgres.database import snapshot
 from creditnotes.adapters.postgres.refunds import transfer_files
 from creditnotes.adapters.postgres.refunds.transfer_files import Transfer, TransferFile
 from creditnotes.domain.engine.shapes import Money
@@ -65,7 +66,7 @@ def sepa(
             refused = [] if again else [x for x in results if x["status"] == "rejected"]
             remarks += (f"{x['origin']} is left out: {x['detail']}." for x in refused)
             is_whole = not refused
-            if transfers := with_services(installation, lambda x: _content(x, file_id)):
+            if transfers := with_services(installation, lambda x: _content(x, file_id, remarks)):
                 _write(output, file, transfers, report)
     if as_json:
         print_json(report)
@@ -103,9 +104,12 @@ async def _found(services: Services, file_id: str) -> tuple[TransferFile, list[i
     raise CannotRun(f"there is no file {file_id!r}; `refunds list` shows each transfer's file")
 
 
-async def _content(services: Services, file_id: str) -> list[Transfer]:
-    async with services.pool.acquire() as connection:
-        return await transfer_files.in_file(connection, file_id)
+async def _content(services: Services, file_id: str, remarks: list[str]) -> list[Transfer]:
+    async with snapshot(services.pool) as connection:
+        transfers = await transfer_files.in_file(connection, file_id)
+        causes = await sepa_files.not_payable(services.policy, connection, transfers)
+    remarks += (f"{x} is in the file, and must not be paid: {why}." for x, why in causes.items())
+    return transfers
 
 
 def _write(output: Path, file: TransferFile, transfers: list[Transfer], report: SepaReport) -> None:

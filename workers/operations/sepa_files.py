@@ -11,12 +11,14 @@ from creditnotes.adapters.postgres.database import Connection, clock, transactio
 from creditnotes.adapters.postgres.queue.inbox import ValidatedMessage
 from creditnotes.adapters.postgres.refunds import transfer_files
 from creditnotes.adapters.postgres.refunds.transfer_files import Transfer, TransferFile
+from creditnotes.domain.books.policy import Policy
 from creditnotes.domain.messages.admission import Sender
 from creditnotes.domain.messages.incoming import Incoming
 from creditnotes.domain.values import jsontext
 from creditnotes.domain.values.money import show
 
 from ..issuing.intake import Intake
+from ..issuing.preview import refusals
 from ..settings import CannotRun
 
 # Whoever makes the file, so that two who make the same one send the same messages.
@@ -49,6 +51,18 @@ async def pending(connection: Connection, entity: str | None, *, has_billing: bo
         else:
             found.due.append(x)
     return found
+
+
+async def not_payable(
+    policy: Policy, connection: Connection, transfers: Sequence[Transfer]
+) -> dict[str, str]:
+    """By id, why a transfer must not be paid now, whether or not it is in a file."""
+    filings = [
+        (x.customer_id, "refund.file", {"refund_id": x.id, "file_id": x.file_id or "any"})
+        for x in transfers
+    ]
+    found = await refusals(policy, connection, filings)
+    return {x.id: why.detail for x, why in zip(transfers, found, strict=True) if why}
 
 
 async def make_file(

@@ -65,10 +65,12 @@ def follow_up(item: Row) -> list[str | Remedy]:
 
 def make_transfer(item: Row) -> list[str | Remedy]:
     record = "refunds record {refund_id} --status succeeded --paid-at <DATE> --reference <TEXT>"
-    data = {"refund_id": item["refund_id"], "file_id": "any"}
+    data = {"refund_id": item["refund_id"], "file_id": item["transfer_file"] or "any"}
+    if item["transfer_file"]:
+        # Its money may have been returned since, and then the file must not pay it.
+        return [Remedy("pay", "refund.file", data), _line(record, item)]
     filing = Remedy("file", "refund.file", data, "creditnotes refunds sepa -o <FILE>")
-    needs_file = item["currency"] == "EUR" and not item["transfer_file"]
-    return [*[filing] * needs_file, _line(record, item)]
+    return [*[filing] * (item["currency"] == "EUR"), _line(record, item)]
 
 
 def link_refund(item: Row) -> list[Remedy]:

@@ -21,14 +21,15 @@ def file_transfer(work: UnitOfWork, data: m.FileRefund) -> None:
     note, refund = work.refund(data.refund_id)
     if refund.origin != "bank":
         raise Refused("invalid_transition", f"{refund.id!r} is not a bank transfer")
-    if refund.transfer_file == data.file_id:
-        return
-    if refund.transfer_file or refund.status != "pending":
+    is_in_it = refund.transfer_file == data.file_id
+    if not is_in_it and (refund.transfer_file or refund.status != "pending"):
         state = f"is in the file {refund.transfer_file}" if refund.transfer_file else None
         raise Refused("invalid_transition", f"{refund.id!r} {state or f'has {refund.status}'}")
-    if note.invoice_id:
+    # Also of one that is in the file, so that a preview says whether that may still be paid.
+    if note.invoice_id and refund.status == "pending":
         _require_not_returned(work, paying_invoice(work, note), refund)
-    work.put_note(note.with_refund(replace(refund, transfer_file=data.file_id)))
+    if not is_in_it:
+        work.put_note(note.with_refund(replace(refund, transfer_file=data.file_id)))
 
 
 def _require_not_returned(work: UnitOfWork, invoice: Invoice, refund: Refund) -> None:

@@ -14,7 +14,7 @@ from creditnotes.workers.cli.runner.run import command_line_sender
 from creditnotes.workers.sweeper import sweep
 from tests.adapters.files.sheets import table
 from tests.builders import goodwill, invoice, message, refund
-from tests.domain.phrases import command, line, payment
+from tests.domain.phrases import command, dispute, line, payment
 from tests.domain.stories import ACCOUNT
 from tests.workers.cli.test_bulk import send, states
 
@@ -65,6 +65,15 @@ async def test_each_euro_transfer_goes_into_one_file_that_passes_its_schema(driv
     for change in ("transfer_file = 'other'", """bank_account = '{"iban": "other"}'"""):
         with pytest.raises(asyncpg.CheckViolationError):
             await driver.pool.execute(f"UPDATE refunds SET {change}")
+
+
+async def test_a_file_that_is_written_again_names_what_was_charged_back_since(driver, processes):
+    await driver.send(invoice(paid="100.00", currency="EUR"), refund(bank_account=ACCOUNT))
+    sepa = ("refunds", "sepa", "--json", "-o")
+    first = json.loads((await run(processes, *sepa, "a.xml", entities=ENTITIES)).stdout)
+    await driver.send(dispute("lost"))
+    again = json.loads((await run(processes, *sepa, "b.xml", "--again", first["file_id"])).stdout)
+    assert (first["remarks"], "must not be paid" in again["remarks"][0]) == ([], True)
 
 
 async def test_two_commands_at_once_put_no_refund_into_two_files(driver, processes):

@@ -17,7 +17,6 @@ from creditnotes.adapters.postgres.refunds import transfer_files
 from creditnotes.adapters.postgres.refunds.transfer_files import Transfer, TransferFile
 from creditnotes.domain.values import jsontext
 from creditnotes.domain.values.money import to_major
-from creditnotes.workers.issuing.preview import refusals
 from creditnotes.workers.operations import sepa_files
 from creditnotes.workers.services import Services
 from creditnotes.workers.settings import CannotRun
@@ -43,6 +42,13 @@ class _File(NamedTuple):
     left_out: list[Context]
     downloads: list[Action]
     is_from_console: bool
+    # By id, why a transfer in it must no longer be paid.
+    not_payable: dict[str, str]
+
+    @property
+    def seen(self) -> str:
+        """What a person must have been shown before they download it."""
+        return jsontext.fingerprint([len(self.downloads), sorted(self.not_payable)])
 
     @property
     def obstacle(self) -> str | None:
@@ -115,19 +121,22 @@ async def confirm(request: Request) -> Response:
 
 async def file(request: Request) -> Response:
     found = await _file(request, request.query_params.get("id", ""))
-    shown = found._asdict() | _shown(found.transfers)
+    shown: Context = found._asdict() | _shown(found.transfers) | {"seen": found.seen}
+    for transfer in shown["transfers"]:
+        if cause := found.not_payable.get(transfer["id"]):
+            transfer["detail"] = f"Must not be paid: {cause}."
     return await render_with_names(
         request, "jobs/transfers_file", 200, obstacle=found.obstacle, **shown
     )
 
 
 async def download(request: Request) -> Response:
-    """Only from a page that showed every earlier download."""
+    """Only from a page that showed every earlier download and every warning."""
     actions.require_writer(request)
     services, caller, form = services_of(request), user_of(request).caller, form_of(request)
     found = await _file(request, form.get("id", ""))
     file_id, back = found.file.id, redirect(url("transfers/file", id=found.file.id))
-    if found.obstacle or caller.needs_step_up or form.get("seen") != str(len(found.downloads)):
+    if found.obstacle or caller.needs_step_up or form.get("seen") != found.seen:
         return back
     content = pain_001(found.file, found.transfers)
     if not await console_actions.record_once(
@@ -151,14 +160,9 @@ async def _unfiled(
     """Those that a file would take now, and the rest, each with why not."""
     found = await sepa_files.pending(connection, entity, has_billing=bool(services.billing))
     left_out = [_view(x) | {"detail": f"This {why}"} for x, why in found.left_out]
-    filings = [
-        (x.customer_id, "refund.file", {"refund_id": x.id, "file_id": "any"}) for x in found.due
-    ]
-    answers = list(
-        zip(found.due, await refusals(services.policy, connection, filings), strict=True)
-    )
-    left_out += (_view(x) | {"detail": sentence(why.detail)} for x, why in answers if why)
-    return [x for x, why in answers if not why], left_out
+    causes = await sepa_files.not_payable(services.policy, connection, found.due)
+    left_out += (_view(x) | {"detail": sentence(causes[x.id])} for x in found.due if x.id in causes)
+    return [x for x in found.due if x.id not in causes], left_out
 
 
 async def _proposed(services: Services, action: Action) -> tuple[list[Transfer], Context]:
@@ -183,12 +187,13 @@ async def _proposed(services: Services, action: Action) -> tuple[list[Transfer],
 
 
 async def _file(request: Request, file_id: str) -> _File:
-    pool = services_of(request).pool
-    async with snapshot(pool) as connection:
+    services = services_of(request)
+    async with snapshot(services.pool) as connection:
         if not (stored := await transfer_files.find(connection, file_id)):
             raise not_found("payment file", file_id)
         results = [x for _, x in (await reports.results_at(connection, stored[1])).values()]
         content = await transfer_files.in_file(connection, file_id)
+        not_payable = await sepa_files.not_payable(services.policy, connection, content)
         record = await console_actions.about_transfer_file(
             connection, file_id, stored[0].created_at
         )
@@ -199,6 +204,7 @@ async def _file(request: Request, file_id: str) -> _File:
         left_out=[dict(x) for x in results if x["status"] == "rejected"],
         downloads=[x for x in record if x.kind == DOWNLOAD],
         is_from_console=any(x.kind == SEPA for x in record),
+        not_payable=not_payable,
     )
 
 
