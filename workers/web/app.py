@@ -27,6 +27,7 @@ from .api.routes import (
 from .common.middleware import Guard
 from .common.problems import ExactJson, answer_errors_with_problems
 from .console import add_console
+from .console.rendering import ROOT
 
 
 class Gateway(FastAPI):
@@ -41,7 +42,7 @@ class Gateway(FastAPI):
             docs_url=None,
             redoc_url=None,
         )
-        self.add_middleware(Guard)
+        self.add_middleware(Guard, pages=f"{ROOT}/")
         answer_errors_with_problems(self)
         for module in (
             commands,

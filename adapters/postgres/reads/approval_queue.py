@@ -40,6 +40,10 @@ async def find(connection: Connection, approval_id: str) -> shapes.ApprovalReque
     return next(iter(await _shown(connection, found)), None)
 
 
+async def by_id(connection: Connection, approval_ids: Sequence[str]) -> dict[str, Request]:
+    return {x.id: x for x in await requests_where(connection, "id = ANY($1)", approval_ids)}
+
+
 async def _shown(connection: Connection, requests: list[Request]) -> list[shapes.ApprovalRequest]:
     """A command to issue a draft holds only an id, so the draft's own fields are added to it."""
     views = list(map(request_view, requests))

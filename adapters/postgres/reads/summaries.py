@@ -1,6 +1,7 @@
 """Counts and sums for reports, so that a long run need not load what it made."""
 
 import uuid
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -84,6 +85,18 @@ async def credited_by(connection: Connection, positions: Sequence[int]) -> list[
         note_ids,
     )
     return [NoteAmounts(row[0], *map(int, row[1:])) for row in rows]
+
+
+async def unpaid_refunds(connection: Connection, positions: Sequence[int]) -> Counter[str]:
+    """By status, the refunds of these messages that are pending, or failed and are still owed."""
+    rows = await connection.fetch(
+        """
+        SELECT status, count(*) FROM refunds
+        WHERE (status = 'pending' OR owed > 0) AND position = ANY($1) GROUP BY status
+        """,
+        positions,
+    )
+    return Counter({row[0]: row[1] for row in rows})
 
 
 async def has_few(

@@ -18,8 +18,9 @@ _KEPT_ESCAPED = re.compile("%(2F|25)", re.IGNORECASE)
 
 
 class Guard:
-    def __init__(self, app: ASGIApp) -> None:
-        self._app = app
+    def __init__(self, app: ASGIApp, pages: str) -> None:
+        """Under the path `pages`, a body that is too large is answered by whoever reads it."""
+        self._app, self._pages = app, pages
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
@@ -50,7 +51,8 @@ class Guard:
                 _KEPT_ESCAPED.sub(r"%25\1", scope["raw_path"].decode("latin-1"))
             )
         try:
-            app = problem.response() if (problem := _turned_away(scope)) else self._app
+            problem = _turned_away(scope, is_page=scope["path"].startswith(self._pages))
+            app = problem.response() if problem else self._app
             await app(scope, receive_within_limit, send_with_headers)
         finally:
             # Never the query, which can hold a sign-in code.
@@ -64,9 +66,9 @@ class Guard:
             )
 
 
-def _turned_away(scope: Scope) -> Problem | None:
+def _turned_away(scope: Scope, *, is_page: bool) -> Problem | None:
     length = Headers(scope=scope).get("content-length", "")
-    if length.isdecimal() and int(length[:20]) > MAX_MESSAGE_BYTES:
+    if not is_page and length.isdecimal() and int(length[:20]) > MAX_MESSAGE_BYTES:
         return _too_large()
     if "\x00" in scope["path"]:
         return Problem(404, "not_found", "no id holds a NUL")

@@ -16,6 +16,7 @@ from creditnotes.adapters.postgres.access.console_actions import KEPT_FORM, PAGE
 from creditnotes.adapters.postgres.database import Pool, snapshot
 from creditnotes.adapters.postgres.reads import stored_messages
 from creditnotes.domain.engine import shapes
+from creditnotes.domain.values import jsontext
 from creditnotes.workers.webhooks import endpoints
 
 from ..common.submit import submit
@@ -36,11 +37,7 @@ async def propose(request: Request) -> Response:
     """From a button, or with `again` from an action that was refused."""
     form = form_of(request)
     if "again" in form:
-        earlier = await _action(request, form["again"])
-        _require_right(request, earlier.kind)
-        if earlier.kind not in KINDS:
-            raise not_found("action", earlier.kind)
-        return await to_review(request, earlier.kind, earlier.data, earlier.form)
+        return await _propose_again(request, await _action(request, form["again"]))
     _require_right(request, form.get("kind", ""))
     kind = KINDS.get(form.get("kind", ""))
     if not kind:
@@ -68,7 +65,24 @@ async def propose(request: Request) -> Response:
                 await endpoints.known_endpoints(connection, [data["endpoint"]])
             except endpoints.UnknownEndpoint:
                 raise not_found("endpoint", data["endpoint"]) from None
-    return await to_review(request, form["kind"], data | kind.fixed, {})
+    # Each refund has a form of its own there, and filling it in again ends its earlier review.
+    is_record = form["kind"] == "refund.record"
+    kept = {PAGE: url("attention", refund=data["refund_id"])} if is_record else {}
+    return await to_review(request, form["kind"], data | kind.fixed, kept)
+
+
+async def _propose_again(request: Request, refused: Action) -> Response:
+    """The refused action's outcome names its successor, so that Back leads to no second one."""
+    pool = services_of(request).pool
+    _require_right(request, refused.kind)
+    if refused.kind not in KINDS or KINDS[refused.kind].run:
+        raise not_found("action", refused.kind)
+    successor = await console_actions.find(pool, refused.outcome or "")
+    if successor and successor.confirmed_at:
+        return redirect(url("action", id=successor.id))
+    action_id = await propose_as_user(request, refused.kind, refused.data, refused.form)
+    await console_actions.record_outcome(pool, refused.id, action_id)
+    return redirect(url("action", id=action_id))
 
 
 async def show(request: Request) -> Response:
@@ -88,6 +102,7 @@ async def show(request: Request) -> Response:
         action=action,
         kind=kind,
         preview=preview,
+        effect=_as_shown(preview) if preview and preview["status"] == "done" else None,
         issuing=await _issuing(request, preview, action),
         form_page=action.form.get(PAGE),
         changed="changed" in request.query_params,
@@ -112,7 +127,7 @@ async def confirm(request: Request) -> Response:
     elif not await _message_of(services.pool, action):
         # The decision checks this too. Here a stale page costs no refusal and no key.
         preview = await _preview(request, action)
-        if preview["status"] != "done" or preview["effect"] != form.get("effect"):
+        if preview["status"] != "done" or _as_shown(preview) != form.get("effect"):
             return redirect(url("action", id=action.id, changed=1))
         if not await console_actions.confirm(services.pool, action.id, caller.assurance):
             # It was confirmed before, or else this finds that it has just been replaced.
@@ -124,7 +139,7 @@ async def confirm(request: Request) -> Response:
             action.data,
             key=action.id,
             inlet=INLET,
-            expect=form["effect"],
+            expect=preview["effect"],
         )
     return shown
 
@@ -200,6 +215,12 @@ async def _preview(request: Request, action: Action) -> shapes.Result:
     if check and (fault := await check(services.pool, action, result)):
         return result | {"status": "rejected", "detail": fault}
     return result
+
+
+def _as_shown(preview: shapes.Result) -> str:
+    """Its effect, and what else the invoice has been credited: two people may answer one ticket."""
+    invoice = preview["invoice"]
+    return jsontext.fingerprint([preview["effect"], invoice and invoice["amount_credited"]])
 
 
 async def _issuing(

@@ -10,7 +10,7 @@ from creditnotes.adapters.postgres.access.console_actions import Action
 from creditnotes.adapters.postgres.billing import syncs
 from creditnotes.adapters.postgres.database import Connection, snapshot
 from creditnotes.adapters.postgres.operations import heartbeats
-from creditnotes.adapters.postgres.reads import queries, stored_messages
+from creditnotes.adapters.postgres.reads import approval_queue, queries, stored_messages
 from creditnotes.adapters.postgres.reads.stored_messages import StoredMessage
 from creditnotes.adapters.postgres.webhooks import webhook_reports
 from creditnotes.domain.books.notes import Note
@@ -30,7 +30,8 @@ async def outcome_page(request: Request, action: Action, message: StoredMessage 
     subject = await view_models.subject_of(pool, action, message["result"] if message else None)
     async with snapshot(pool) as connection:
         (told,) = await _told(connection, [action])
-    return await render_with_names(request, "actions/outcome", 200, **told | subject)
+    # Back may lead here by an address whose notice says that nothing was done.
+    return await render_with_names(request, "actions/outcome", 200, notice=None, **told | subject)
 
 
 async def activity(request: Request) -> Response:
@@ -47,6 +48,8 @@ async def _told(connection: Connection, actions: list[Action]) -> list[Context]:
     messages = await stored_messages.by_key(connection, [action.key for action in actions])
     note_ids = {x.id: _note_id(x, messages.get(x.key)) for x in actions}
     notes = {x.id: x for x in await queries.load_notes(connection, list(note_ids.values()))}
+    approval_ids = {x.id: _approval_id(messages.get(x.key)) for x in actions}
+    requests = await approval_queue.by_id(connection, list(approval_ids.values()))
     rows = []
     for action in actions:
         message, note = messages.get(action.key), notes.get(note_ids[action.id])
@@ -57,7 +60,7 @@ async def _told(connection: Connection, actions: list[Action]) -> list[Context]:
                 "message": message,
                 "note": note and view_models.note_shown(note),
                 "amount": note and _amount(action, note),
-                "verdict": verdicts.of_message(message, note)
+                "verdict": verdicts.of_message(message, note, requests.get(approval_ids[action.id]))
                 if message
                 else await _of_chore(connection, action),
             }
@@ -69,6 +72,11 @@ def _note_id(action: Action, message: StoredMessage | None) -> str:
     return (message and message["result"]["credit_note_id"]) or action.data.get(
         "credit_note_id", ""
     )
+
+
+def _approval_id(message: StoredMessage | None) -> str:
+    approval = message["result"].get("approval") if message else None
+    return approval["id"] if approval else ""
 
 
 def _amount(action: Action, note: Note) -> str:
@@ -92,5 +100,6 @@ async def _of_chore(connection: Connection, action: Action) -> verdicts.Verdict:
         letter = await stored_messages.at(connection, action.data["position"])
         note = await queries.load_note(connection, _note_id(action, letter))
         if letter and not action.outcome.startswith(verdicts.UNCHANGED):
-            return verdicts.of_message(letter, note)
+            requests = await approval_queue.by_id(connection, [_approval_id(letter)])
+            return verdicts.of_message(letter, note, requests.get(_approval_id(letter)))
     return verdicts.of_chore(action)

@@ -20,6 +20,7 @@ from creditnotes.workers.services import Services
 from creditnotes.workers.settings import Settings
 
 from ..common.callers import APPROVE, DEVELOPER, READ, WRITE, Caller, caller_from_claims
+from ..common.problems import Problem
 from .rendering import Trouble, redirect, url, with_notice
 from .wording import who
 
@@ -182,6 +183,10 @@ async def _read_with_file(request: Request) -> list[tuple[str, str]]:
                     name = jsontext.storable(value.filename)[:MAX_ID_LENGTH]
                     request.state.upload = Upload(name, await value.read())
             return [(name, x) for name, x in form.items() if isinstance(x, str) and x]
+    except Problem:
+        detail = "The console takes up to 5 MB. Send a larger file with “creditnotes publish”."
+        way_out = ("Choose another file", url("bulk"))
+        raise Trouble(413, "The file is too large", detail, way_out) from None
     except HTTPException as error:
         raise Trouble(400, "Bad form", str(error.detail)) from None
 

@@ -24,7 +24,8 @@ from .sessions import form_of, services_of
 log = structlog.get_logger()
 _ATTEMPT_COOKIE = "creditnotes_sign_in"
 _ATTEMPT_SECONDS = 900
-_OUR_PAGE = re.compile(rf"{ROOT}/[a-z-]*(\?[!-~]{{0,2000}})?")
+_STEP_UP = "step-up"
+_OUR_PAGE = re.compile(rf"{ROOT}/([a-z-]+(/[a-z]+)?)?(\?[!-~]{{0,2000}})?")
 
 
 def relying_party(settings: Settings, tokens: TokenVerifier | None) -> RelyingParty | None:
@@ -70,7 +71,8 @@ async def sign_in(request: Request) -> Response:
 async def start(request: Request) -> Response:
     """Off to the identity provider. With `step_up`, for a new sign-in with a second factor."""
     settings, attempt, asked = services_of(request).settings, Attempt(), {}
-    if request.query_params.get("step_up"):
+    purpose = _STEP_UP if request.query_params.get("step_up") else ""
+    if purpose:
         asked = {"prompt": "login", "max_age": "0"}
         if settings.console_step_up_claims:
             asked["claims"] = jsontext.dumps(settings.console_step_up_claims)
@@ -83,15 +85,15 @@ async def start(request: Request) -> Response:
     except SignInFailed as error:
         raise _failed(502, str(error)) from None
     going_to = urlsafe_b64encode(_our_page(request.query_params.get("next")).encode()).decode()
-    kept = ".".join((attempt.state, attempt.nonce, attempt.verifier, going_to.rstrip("=")))
+    kept = ".".join((attempt.state, attempt.nonce, attempt.verifier, going_to.rstrip("="), purpose))
     sessions.set_cookie(request, response, _ATTEMPT_COOKIE, kept, _ATTEMPT_SECONDS)
     return response
 
 
 async def callback(request: Request) -> Response:
     settings, answer = services_of(request).settings, request.query_params
-    attempt, going_to = _attempt_answered(request)
-    is_step_up = request.state.user and going_to.startswith(url("action"))
+    attempt, going_to, purpose = _attempt_answered(request)
+    is_step_up = request.state.user and purpose == _STEP_UP
     if not answer.get("code"):
         if is_step_up:
             return redirect(with_notice(going_to, "step_up_cancelled"))
@@ -125,13 +127,14 @@ async def sign_out(request: Request) -> Response:
     return response
 
 
-def _attempt_answered(request: Request) -> tuple[Attempt, str]:
+def _attempt_answered(request: Request) -> tuple[Attempt, str, str]:
     try:
-        state, nonce, verifier, going_to = sessions.get_cookie(request, _ATTEMPT_COOKIE).split(".")
+        kept = sessions.get_cookie(request, _ATTEMPT_COOKIE)
+        state, nonce, verifier, going_to, purpose = kept.split(".")
         given = request.query_params.get("state", "")
         if state and nonce and hmac.compare_digest(state.encode(), given.encode()):
             page = urlsafe_b64decode(f"{going_to}==").decode()
-            return Attempt(state, nonce, verifier), _our_page(page)
+            return Attempt(state, nonce, verifier), _our_page(page), purpose
     except ValueError:
         pass
     raise _failed(403, "it took too long, or was begun in another tab or browser")

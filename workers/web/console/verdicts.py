@@ -9,6 +9,7 @@ from creditnotes.adapters.postgres.billing.syncs import Standing
 from creditnotes.adapters.postgres.operations.heartbeats import LiveWorker
 from creditnotes.adapters.postgres.reads.stored_messages import StoredMessage
 from creditnotes.adapters.postgres.webhooks.webhook_reports import EndpointReport
+from creditnotes.domain.books.approvals import Request
 from creditnotes.domain.books.notes import Note
 from creditnotes.workers.runtime.roles import INTAKE
 
@@ -25,7 +26,8 @@ class Verdict(NamedTuple):
     is_passing: bool = False
 
 
-def of_message(message: StoredMessage, note: Note | None) -> Verdict:
+def of_message(message: StoredMessage, note: Note | None, request: Request | None) -> Verdict:
+    """`request` is the one for approval that the message made or decided, as it stands now."""
     result = message["result"]
     if message["state"] == "parked":
         return Verdict("bad", "It is a dead letter", "Do not enter it again.")
@@ -34,10 +36,14 @@ def of_message(message: StoredMessage, note: Note | None) -> Verdict:
     if result["status"] != "done":
         title = "Accepted, and not carried out yet"
         return Verdict("warn", title, "Do not enter it again.", message["state"] == "queued")
-    if "approval" in result and result["approval"]["status"] == "pending":
+    if request and request.status == "pending":
         text = "Nothing is given until another person approves it. Do not enter it again."
         return Verdict("warn", "Sent for approval", text)
-    refunds = [x for x in (note.refunds if note else ()) if x.position == message["position"]]
+    # What is approved is carried out under the position of the message that asked for it.
+    position = request.position if request else message["position"]
+    if request and request.status in ("rejected", "withdrawn") and position == message["position"]:
+        return Verdict("bad", f"The request was {request.status}", "Nothing was given.")
+    refunds = [x for x in (note.refunds if note else ()) if x.position == position]
     if failed := [x for x in refunds if x.status == "failed"]:
         text = sentence(failed[0].failure_reason or "the provider gave no reason")
         owed = " The customer is still owed the money." * any(x.owed for x in failed)
@@ -70,8 +76,8 @@ def of_chore(action: Action) -> Verdict:
     return Verdict("good", "Done", action.outcome)
 
 
-def of_rows(counts: Counter[str]) -> Verdict:
-    """For a bulk file, by how many of its rows are in each state."""
+def of_rows(counts: Counter[str], unpaid: Counter[str]) -> Verdict:
+    """For a bulk file, by how many of its rows, and of their unpaid refunds, are in each state."""
     if not counts:
         text = "If this stays, upload the file again. No row is credited twice."
         return Verdict("warn", "Not every row is sent yet", text, is_passing=True)
@@ -81,8 +87,16 @@ def of_rows(counts: Counter[str]) -> Verdict:
     if counts["held"]:
         return Verdict("warn", "Sent for approval", "Another person must approve the file.")
     text = f"{counts['credited']:,} of {counted(counts.total(), 'row')} credited."
+    if counts["waiting"]:
+        text += " Those that wait are decided by themselves later. Do not enter them again."
+    if unpaid["failed"]:
+        title = f"{counted(unpaid['failed'], 'refund')} failed"
+        return Verdict("bad", title, f"{text} What is still owed is under Needs attention.")
     if counts["refused"] or counts["waiting"]:
         return Verdict("warn" if counts["credited"] else "bad", "Not all was credited", text)
+    if unpaid["pending"]:
+        text += f" {counted(unpaid['pending'], 'refund')} still to be paid."
+        return Verdict("warn", "Not all is refunded yet", text, is_passing=True)
     return Verdict("good", "The notes are issued", text)
 
 

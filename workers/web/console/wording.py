@@ -57,6 +57,7 @@ _PHRASES = {
 _INLETS = {"cli": "command line", "http": "API", "billing": "billing system"}
 _ASSURANCES = {"aal1": "one factor", "aal2": "second factor"}
 _LEADING_CODE = re.compile(f"^({'|'.join(get_args(RefusalCode) + get_args(WaitCode))}): ")
+_KNOWN_TYPES = re.compile("; known types are [a-z_., ]+$")
 # Text in quotes may be a user's own, so it is matched whole and nothing inside it is changed.
 _CODE = re.compile(r"(?<!\w)'[^']{1,255}'|(?<![\w'.@/-])([a-z]+(?:[._][a-z]+)+)(?![\w'@/-])")
 _KNOWN_CODES = {
@@ -94,7 +95,8 @@ def in_words(text: str | None, names: Names) -> str:
             return words(bare).lower()
         return _TYPES.get(code[0], code[0])
 
-    return MENTION.sub(name, _CODE.sub(spelled, _LEADING_CODE.sub("", text or "")))
+    text = _KNOWN_TYPES.sub("", _LEADING_CODE.sub("", text or ""))
+    return MENTION.sub(name, _CODE.sub(spelled, text))
 
 
 def who(caller: str, names: Names) -> str:

@@ -49,7 +49,7 @@ async def test_a_mistake_is_named_and_the_form_is_kept(driver, operator):
     for fields, cause in [
         *(({"total": x}, "number above zero") for x in ("-5", "0", "1e2", "€30")),
         ({"total": ""}, "is missing"),
-        ({"total": "0.001"}, "more decimals"),
+        ({"total": "0.001"}, "only 2 decimals"),
         ({"total": "168.01"}, "168.00 USD"),
         ({"outcome": "refund"}, "refund"),
         ({"outcome": "elsewhere"}, "must be one of"),
@@ -110,6 +110,8 @@ async def test_a_change_that_is_queued_ahead_refuses_the_confirmation(driver, op
     again = await operator.press(refused, "Preview it again")
     await confirm(operator, driver, again)
     assert (await driver.notes())[0]["outcome"]["credit"] == "10.00"
+    # After going back to the refusal.
+    assert (await operator.press(refused, "Preview it again")).url == again.url
 
 
 async def test_a_draft_is_issued_only_as_it_was_reviewed(driver, operator):

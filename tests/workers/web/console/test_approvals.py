@@ -3,6 +3,7 @@ from tests.builders import invoice
 from tests.domain.phrases import credit
 from tests.workers.cli.test_approvals import OUTAGE, send_file
 from tests.workers.web.console.test_actions import confirm
+from tests.workers.web.console.test_honesty import status
 from tests.workers.web.console.visitor import Visitor, gateway, with_provider
 
 GUARDED = {"approval_above": {"USD": "50.00"}}
@@ -71,3 +72,22 @@ async def test_changed_figures_are_shown_and_files_are_decided_whole(
 
 async def test_without_approvals_the_console_does_not_mention_them(operator):
     assert "pproval" not in (await operator.open("notes")).text
+
+
+async def test_an_action_says_what_came_of_its_approval(installation, driver_with, provider):
+    driver = await driver_with(**GUARDED)
+    await driver.send(invoice(amount="540.00", paid="540.00", reference="decline"))
+    async with gateway(installation, **GUARDED, **with_provider(provider)) as app:
+        ana = await signed_in(app, provider, "ana", "write")
+        bo = await signed_in(app, provider, "bo", "approve")
+        for button, outcome, to_approver, to_requester in [
+            ("Reject", "refund", "Done", "The request was rejected"),
+            ("Approve", "credit_balance", "Done", "Done"),
+            ("Approve", "refund", "The refund failed", "The refund failed"),
+        ]:
+            asked = await confirm(
+                ana, driver, await ana.preview_credit(total="80", outcome=outcome)
+            )
+            ruled = await confirm(bo, driver, await bo.press(await bo.open("approvals"), button))
+            assert status(ruled)[1] == to_approver
+            assert status(await ana.open(str(asked.url)))[1] == to_requester

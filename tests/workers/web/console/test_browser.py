@@ -219,6 +219,10 @@ async def test_a_bulk_file_goes_up_and_a_sepa_file_comes_down(
         for control in ("Sign in", "Files", "Bulk credits"):
             await click(page, control)
         await look("bulk")
+        (tmp_path / "all.csv").write_text(rows * 80_000)
+        await page.locator("[type=file]").set_input_files(tmp_path / "all.csv")
+        await click(page, "Preview")
+        await click(page, "Choose another file")
         await page.locator("[type=file]").set_input_files(sheet)
         await click(page, "Preview")
         await expect(page.get_by_role("heading", level=1)).to_have_text("Send Störung Mai.csv?")

@@ -68,6 +68,8 @@ async def test_amounts_are_read_as_people_write_them(driver, operator):
         assert f"Off the amount due {read} {currency}" in review.text
     page = await operator.preview_credit("EUR", total="1.250")
     assert ("1250 or 1.25?" in page.alert(), page.fields_at_fault()) == (True, {"total"})
+    page = await operator.preview_credit("JPY", total="30,5")
+    assert page.alert() == "The amount: JPY has no decimals."
 
 
 async def test_a_refusal_is_in_the_forms_words_on_a_page_that_can_be_loaded_again(driver, operator):

@@ -109,3 +109,27 @@ async def test_a_refused_write_is_retried_or_dismissed(driver, operator):
         review = await operator.press(await operator.open("attention"), button)
         assert status(await operator.press(review, "Confirm"))[1] == title
         assert await driver.column("SELECT state FROM obligations") == [state]
+
+
+async def test_going_back_does_not_say_that_nothing_was_done(driver, operator):
+    await driver.send(invoice())
+    rows = "invoice_id,credit,reason\ninv,12.50,goodwill\n"
+    for begin in (operator.preview_credit, lambda: operator.upload(rows)):
+        review = await begin()
+        await driver.pool.execute("UPDATE console_sessions SET expires_at = now()")
+        signing_in = await operator.press(review, "Confirm")
+        again = await operator.press(signing_in, "Sign in", token=TOKEN)
+        assert (again.url.path, "nothing was done" in again.alert()) == (review.url.path, True)
+        await confirm(operator, driver, again)
+        back = await operator.open(str(again.url))
+        assert (status(back)[0], back.alert()) == ("good", "")
+
+
+async def test_a_credit_that_someone_gave_since_the_review_is_shown_first(driver, operator):
+    await driver.send(invoice(paid="100.00"))
+    review = await operator.preview_credit(total="30.00", outcome="refund")
+    await driver.send(refund(amount="30.00"))
+    again = await confirm(operator, driver, review)
+    assert "figures have changed" in again.text
+    assert "Credited 30.00 USD 60.00 USD" in again.text
+    assert len(await driver.notes()) == 1

@@ -152,3 +152,8 @@ def test_a_users_own_text_is_left_alone():
         "ana",
         "the API key shop",
     ]
+
+
+async def test_an_unknown_type_is_not_followed_by_every_known_one(driver, operator):
+    await driver.send(message("no.such"))
+    assert "'no.such' is unknown Dismiss" in (await operator.open("attention")).text

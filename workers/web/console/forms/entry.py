@@ -6,7 +6,7 @@ from decimal import Decimal
 
 from creditnotes.adapters.files.sheets.amounts import read_amount
 from creditnotes.adapters.files.sheets.options import UnansweredAttempts
-from creditnotes.domain.values.money import plain
+from creditnotes.domain.values.money import DIGITS, plain
 
 from ..rendering import Trouble
 
@@ -52,7 +52,11 @@ class Entry:
 
     def amount(self, field: str, label: str, currency: str, path: str = "") -> str:
         """Above zero, and read as a bulk file's amounts are."""
-        return self._number(field, label, path, (currency,))
+        amount, digits = self._number(field, label, path, (currency,)), DIGITS[currency]
+        if len(amount.partition(".")[2]) > digits:
+            most = f"only {digits}" if digits else "no"
+            raise BadForm(field, f"{label}: {currency} has {most} decimals.")
+        return amount
 
     def quantity(self, field: str, label: str, path: str = "") -> str:
         return self._number(field, label, path, ())

@@ -12,6 +12,7 @@ from creditnotes.adapters.files.reader import read_content
 from creditnotes.adapters.postgres.access import console_actions, console_files
 from creditnotes.adapters.postgres.access.console_actions import KEPT_FORM, PAGE, Action
 from creditnotes.adapters.postgres.database import snapshot
+from creditnotes.adapters.postgres.reads import summaries
 from creditnotes.domain.engine.csv_credits import Plan, Sheet
 from creditnotes.domain.messages.admission import ANY_SOURCE, Sender
 from creditnotes.domain.values import jsontext
@@ -183,12 +184,14 @@ async def _outcome(request: Request, action: Action, skip: int) -> Response:
     sent = await console_files.sent(pool, action.id) or []
     async with snapshot(pool) as connection:
         shown, totals = await bulk_rows.as_they_stand(connection, sent, skip)
+        unpaid = await summaries.unpaid_refunds(connection, [row["position"] for row in sent])
     return await render_with_names(
         request,
         "jobs/bulk_outcome",
         action=action,
         kind=JOBS[BULK],
-        verdict=verdicts.of_rows(shown["counts"]),
+        verdict=verdicts.of_rows(shown["counts"], unpaid),
+        notice=None,
         totals=totals,
         **shown,
     )

@@ -7,10 +7,11 @@ from creditnotes.adapters.postgres.database import Connection
 from creditnotes.adapters.postgres.reads import approval_queue, queries, reports, summaries
 from creditnotes.domain.books.approvals import Request
 from creditnotes.domain.engine.csv_credits import CreditRow
-from creditnotes.domain.values.money import to_major
+from creditnotes.domain.values.money import plain, to_major
 from creditnotes.workers.bulk.dry_run import RehearsedRow
 from creditnotes.workers.bulk.summary import Total, Totals
 
+from ..filters import number
 from ..view_models import Context, note_shown
 
 # In the order in which they are listed, so that what is wrong comes first.
@@ -36,6 +37,7 @@ def named(row: CreditRow, *, is_repeat: bool, detail: str | None) -> Context:
         "line": row.origin.rpartition(" ")[2],
         "invoice_id": row.invoice_id,
         "customer_id": row.customer_id,
+        "asked": _asked(row),
         "is_repeat": is_repeat,
         "detail": detail and in_the_forms_words(detail.removeprefix(f"{row.origin}: ")),
     }
@@ -95,6 +97,13 @@ def _state(row: Context, status: str, code: str | None, request: Request | None)
     if request:
         return "held" if request.status in ("pending", "not_needed") else "refused"
     return "repeat" if row["is_repeat"] else "credited"
+
+
+def _asked(row: CreditRow) -> str:
+    """In the row's own terms, as its invoice may be unknown."""
+    if row.is_percent:
+        return f"{plain(row.credit)}%"
+    return number(plain(row.credit)) + (f" {row.currencies[0]}" if len(row.currencies) == 1 else "")
 
 
 def _money(amount: int, currency: str) -> Context:

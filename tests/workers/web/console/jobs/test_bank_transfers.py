@@ -8,6 +8,7 @@ from tests.domain.phrases import dispute
 from tests.domain.stories import ACCOUNT
 from tests.workers.web.console.test_actions import confirm
 from tests.workers.web.console.test_approvals import signed_in
+from tests.workers.web.console.test_honesty import status
 from tests.workers.web.console.visitor import Visitor, gateway, with_provider
 
 SELLER = {"name": "Nordlicht & Söhne GmbH", "iban": "DE02120300000000202051"}
@@ -124,3 +125,38 @@ async def test_a_file_needs_a_writer_with_a_second_factor(installation, driver, 
         assert (await download(weak, await weak.open(address))).is_redirect
         reader = await signed_in(app, provider, "bo", "read")
         assert (await download(reader, await reader.open(address))).status_code == 403
+
+
+async def test_a_failed_step_up_returns_to_the_file_and_says_why(installation, driver, provider):
+    await driver.send(owed("-12.50"))
+    settings = BANKED | with_provider(provider) | {"require_aal2": True}
+    async with gateway(installation, **settings) as app:
+        ana = await signed_in(app, provider, "ana", "write")
+        file = (await confirm(ana, driver, await preview(ana))).url
+        await ana.sign_in(amr=["pwd"])
+        step_up = (await ana.open(str(file))).link("Sign in with a second factor")
+        weak = await ana.open(step_up)
+        assert (weak.url.path, "recent second factor" in weak.alert()) == (file.path, True)
+        provider.signs_in = {}
+        assert (await ana.open(step_up)).forms("Download")
+
+
+async def test_a_file_warns_of_a_chargeback_that_came_after_it(driver, payer):
+    await driver.send(invoice(paid="100.00", currency="EUR"), refund(bank_account=ACCOUNT))
+    ready = await confirm(payer, driver, await preview(payer))
+    await driver.send(dispute("lost"))
+    assert (await download(payer, ready)).is_redirect
+    page = await payer.open(str(ready.url))
+    assert status(page) == ("bad", "This file would pay a customer twice")
+    assert "Must not be paid: 100.00 EUR is more than" in page.text
+    assert "Not possible now: 100.00 EUR is more than" in (await payer.open("attention")).text
+    assert amounts(await download(payer, page)) == ["100.00"]
+
+
+async def test_a_replaced_record_of_a_transfer_is_dead(driver, operator):
+    await driver.send(owed("-12.50"))
+    page = await operator.open("attention")
+    slip = await operator.press(page, "Preview", status="failed", reference="EREF 4471")
+    seen = {"status": "succeeded", "paid_at": "2026-01-05", "reference": "EREF 4471"}
+    await confirm(operator, driver, await operator.press(page, "Preview", seen))
+    assert (await operator.press(slip, "Confirm")).status == 410

@@ -8,6 +8,7 @@ from tests.domain.phrases import credit
 from tests.workers.cli.test_approvals import OUTAGE, send_file
 from tests.workers.web.console.test_actions import confirm
 from tests.workers.web.console.test_approvals import GUARDED, signed_in
+from tests.workers.web.console.test_honesty import status
 from tests.workers.web.console.visitor import Visitor, gateway, with_provider
 
 ROWS = """Invoice number;Credit;Reason
@@ -133,3 +134,28 @@ async def test_roles_step_up_and_approvals_hold(installation, driver_with, provi
         "SELECT DISTINCT (caller, inlet, assurance) FROM inbox JOIN bulk_rows USING (position)"
     )
     assert await driver.column(senders) == [("user:ana", "console", "aal2")]
+
+
+async def test_rows_that_wait_show_what_they_will_give(driver, operator):
+    review = await operator.upload(
+        "invoice_id,credit,reason\nin_7d10,100%,goodwill\nin_7d11,€1250.50,goodwill\n"
+    )
+    assert [row.rpartition("known. ")[2] for row in outcomes(review)] == ["100%", "1,250.5 EUR"]
+    assert "2 rows would be credited later, with no further review" in review.text
+    assert "Do not enter them again" in (await confirm(operator, driver, review)).text
+
+
+async def test_a_file_is_not_green_while_its_refunds_are_unpaid(driver, operator):
+    await driver.send(invoice(paid="100.00", reference="decline"))
+    review = await operator.upload("invoice_id,credit,reason,outcome\ninv,10,goodwill,refund\n")
+    await operator.press(review, "Confirm")
+    await driver.issue()
+    assert status(await operator.open(str(review.url))) == ("warn", "Not all is refunded yet")
+    await driver.drain()
+    assert status(await operator.open(str(review.url))) == ("bad", "1 refund failed")
+
+
+async def test_a_file_that_is_too_large_gets_a_page(operator):
+    page = await operator.upload(ROWS * 60_000)
+    assert (page.status, "up to 5 MB" in page.text) == (413, True)
+    assert page.link("Choose another file") == "/console/bulk"
