@@ -7,7 +7,6 @@ from datetime import UTC, datetime
 from typing import Any
 
 from creditnotes.adapters.postgres.access.console_actions import Action
-from creditnotes.adapters.postgres.billing import objects, syncs
 from creditnotes.adapters.postgres.database import Pool
 from creditnotes.adapters.postgres.outbox import obligations
 from creditnotes.adapters.postgres.reads import excess
@@ -119,6 +118,8 @@ async def _dismiss_write(services: Services, action: Action) -> str:
 
 
 async def _ask_for_sync(services: Services, action: Action) -> str:
+    from creditnotes.adapters.postgres.billing import syncs
+
     since = action.data.get("since")
     async with services.pool.acquire() as connection:
         start = datetime.fromisoformat(since).replace(tzinfo=UTC) if since else None
@@ -127,12 +128,16 @@ async def _ask_for_sync(services: Services, action: Action) -> str:
 
 
 async def _read_again(services: Services, action: Action) -> str:
+    from creditnotes.adapters.postgres.billing import objects
+
     async with services.pool.acquire() as connection:
         await objects.replay(connection, action.data["account"])
     return "A worker will read them again. Any that still cannot be read need attention again."
 
 
 async def _dismiss_object(services: Services, action: Action) -> str:
+    from creditnotes.adapters.postgres.billing import objects
+
     async with services.pool.acquire() as connection:
         if await objects.dismiss(connection, [action.data["object"]]):
             return "It was taken off the list."

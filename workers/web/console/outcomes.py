@@ -7,7 +7,6 @@ from starlette.responses import Response
 
 from creditnotes.adapters.postgres.access import console_actions
 from creditnotes.adapters.postgres.access.console_actions import Action
-from creditnotes.adapters.postgres.billing import syncs
 from creditnotes.adapters.postgres.database import Connection, snapshot
 from creditnotes.adapters.postgres.operations import heartbeats
 from creditnotes.adapters.postgres.reads import approval_queue, queries, stored_messages
@@ -94,6 +93,8 @@ async def _of_chore(connection: Connection, action: Action) -> verdicts.Verdict:
             if endpoint["name"] == action.data["endpoint"]:
                 return verdicts.of_endpoint(action, endpoint, has_worker=has_worker)
     if action.outcome and action.kind == "billing.sync":
+        from creditnotes.adapters.postgres.billing import syncs
+
         standing = await syncs.standing(connection, action.data["account"])
         return verdicts.of_sync(standing, await heartbeats.live(connection))
     if action.outcome and action.kind == "dead_letter.replay":

@@ -2,10 +2,9 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from creditnotes.adapters.postgres.access.console_actions import Action
-from creditnotes.adapters.postgres.billing.syncs import Standing
 from creditnotes.adapters.postgres.operations.heartbeats import LiveWorker
 from creditnotes.adapters.postgres.reads.stored_messages import StoredMessage
 from creditnotes.adapters.postgres.webhooks.webhook_reports import EndpointReport
@@ -14,6 +13,9 @@ from creditnotes.domain.books.notes import Note
 from creditnotes.workers.runtime.roles import INTAKE
 
 from .filters import counted, sentence
+
+if TYPE_CHECKING:
+    from creditnotes.adapters.postgres.billing.syncs import Standing
 
 UNCHANGED = "Nothing was changed"
 
@@ -100,7 +102,7 @@ def of_rows(counts: Counter[str], unpaid: Counter[str]) -> Verdict:
     return Verdict("good", "The notes are issued", text)
 
 
-def of_sync(standing: Standing, workers: Iterable[LiveWorker]) -> Verdict:
+def of_sync(standing: "Standing", workers: Iterable[LiveWorker]) -> Verdict:
     if standing.is_running:
         return Verdict("warn", "A sync is running", is_passing=True)
     if standing.asked_at:

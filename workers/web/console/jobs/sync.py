@@ -3,7 +3,6 @@
 from starlette.requests import Request
 from starlette.responses import Response
 
-from creditnotes.adapters.postgres.billing import syncs
 from creditnotes.adapters.postgres.database import snapshot
 from creditnotes.adapters.postgres.operations import heartbeats
 from creditnotes.workers.operations.status import UNREAD_OBJECT
@@ -21,6 +20,8 @@ async def sync(request: Request) -> Response:
     services = services_of(request)
     if not services.billing:
         raise Trouble(404, "No billing system", "The settings connect none.")
+    from creditnotes.adapters.postgres.billing import syncs
+
     async with snapshot(services.pool) as connection:
         workers = await heartbeats.live(connection)
         found = [await syncs.standing(connection, x.name) for x in services.billing.values()]
