@@ -97,6 +97,14 @@ async def confirm(pool: Pool, action_id: str, assurance: str | None) -> bool:
     )
 
 
+async def has_successor(pool: Pool, action: Action) -> bool:
+    """Whether its caller has since proposed another from the same form."""
+    query = f"""
+        SELECT true FROM console_actions
+        WHERE caller = $1 AND created_at > $2 AND form ->> '{PAGE}' = $3 LIMIT 1"""
+    return bool(await pool.fetchval(query, action.caller, action.created_at, action.form.get(PAGE)))
+
+
 async def record_outcome(pool: Pool, action_id: str, outcome: str) -> None:
     await pool.execute("UPDATE console_actions SET outcome = $2 WHERE id = $1", action_id, outcome)
 

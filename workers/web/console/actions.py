@@ -95,6 +95,7 @@ async def show(request: Request) -> Response:
     is_own = action.caller == user_of(request).caller.name
     if message or (action.confirmed_at and (is_chore or not is_own)):
         return await outcome_page(request, action, message)
+    await _refuse_lost_and_replaced(services.pool, action)
     preview = None if is_chore else await _preview(request, action)
     return await render_with_names(
         request,
@@ -125,6 +126,7 @@ async def confirm(request: Request) -> Response:
             outcome = await run(services, replace(action, assurance=caller.assurance))
             await console_actions.record_outcome(services.pool, action.id, outcome)
     elif not await _message_of(services.pool, action):
+        await _refuse_lost_and_replaced(services.pool, action)
         # The decision checks this too. Here a stale page costs no refusal and no key.
         preview = await _preview(request, action)
         if preview["status"] != "done" or _as_shown(preview) != form.get("effect"):
@@ -207,6 +209,13 @@ async def _action(request: Request, action_id: str | None) -> Action:
         return action
     detail = "An action is kept for a day unless it is confirmed, and for whoever began it alone."
     raise Trouble(404, "No such action", detail)
+
+
+async def _refuse_lost_and_replaced(pool: Pool, action: Action) -> None:
+    """For one with no message. A database failure can leave it confirmed, and so not replaced."""
+    if action.confirmed_at and await console_actions.has_successor(pool, action):
+        detail = "Its confirmation was not stored, and you have filled in its form again since."
+        raise Trouble(410, "This review was replaced", detail)
 
 
 async def _preview(request: Request, action: Action) -> shapes.Result:

@@ -53,6 +53,20 @@ async def test_a_replaced_review_is_dead(driver, operator):
     assert await totals(driver) == ["-30.00", "-10.00"]
 
 
+async def test_a_review_whose_confirmation_was_lost_is_dead_once_replaced(driver, operator):
+    await driver.send(sale(paid="540.00"))
+    first = await operator.preview_credit(total="300", outcome="refund")
+    # As a database failure leaves it, between the confirmation and its message.
+    await driver.pool.execute("UPDATE console_actions SET confirmed_at = now()")
+    assert "review was replaced" not in (await operator.open(str(first.url))).text
+    second = await fill(operator, first, "Change", total="30")
+
+    assert (await operator.press(first, "Confirm")).status == 410
+    assert "review was replaced" in (await operator.open(str(first.url))).text
+    await confirm(operator, driver, second)
+    assert await totals(driver) == ["-30.00"]
+
+
 async def test_amounts_are_read_as_people_write_them(driver, operator):
     for currency in ("EUR", "JPY"):
         lines = [{"id": "l", "amount": "9000"}]
