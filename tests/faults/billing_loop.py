@@ -92,6 +92,12 @@ class Loop:
             self.vendor.add_invoice(SETTLED, 50_000, 40_000, tax=20)
             self._part_paid = self.vendor.add_invoice(PART_PAID, 900_000, tax=20)
             self._closed_card = self.vendor.pay(self._part_paid, 500_000)
+        # What else is credited depends on timing. These are sure to be written, and to stand.
+        fields = {"invoice_id": self._part_paid, "outcome": "applied_to_invoice"}
+        for total in ("-1.10", "-2.20", "-3.30", "-4.40"):
+            await self.driver.store(
+                message("credit_note.create", reason="goodwill", total=total, **fields)
+            )
         for step in range(steps):
             with self.vendor.locked(), suppress(Refusal):
                 self._act_there()
