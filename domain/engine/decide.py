@@ -223,6 +223,8 @@ def decide_in_order(
     """
     waits.put_holds(books)
     interrupted: set[str] = set()
+    # By customer, the last message to issue a note that is not all applied to its invoice.
+    last_gave: dict[str, int] = {}
     lines = 0
     for queued in messages:
         customer_id, reached = queued.arrival.customer_id, queued.arrival.position
@@ -230,10 +232,18 @@ def decide_in_order(
         while ready and customer_id not in interrupted:
             if lines > _LINES_PER_BATCH:
                 return
-            message = heapq.heappop(ready)[1]
+            position, message = heapq.heappop(ready)
+            if position < last_gave.get(customer_id, 0):
+                # A batch's notes share a time, and then count as older by their message's
+                # position. This one's would be spent or matched before a note issued earlier.
+                interrupted.add(customer_id)
+                break
             decision = decide(books, policy, message, now)
             carry_forward(books, decision)
-            lines += sum(len(record.lines) for record in decision.notes)
+            for note in decision.notes:
+                lines += len(note.lines)
+                if note.position == position and note.total != note.applied_to_invoice:
+                    last_gave[customer_id] = position
             lines += len(decision.invoice.lines) if decision.invoice else 0
             if isinstance(wait := decision.verdict, MustWait):
                 waits.add(message, wait.key, wait.holds)

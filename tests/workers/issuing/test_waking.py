@@ -133,3 +133,14 @@ async def test_an_erasure_is_not_refused_for_a_wait_that_has_ended(driver):
     erasure = message("customer.erase", customer_id="cus")
 
     assert verdicts(await decided(driver, credit("inv"), invoice(), erasure)) == ["done"] * 3
+
+
+async def test_the_credit_of_a_woken_message_is_younger_than_what_was_issued_before(driver):
+    early = credit("late", credit_note_id="younger")
+    older = goodwill(credit_note_id="older")
+    await decided(driver, early, older, invoice("late", paid="100.00"))
+
+    await decided(driver, invoice("next", "10.00"))
+
+    notes = [(note["id"], note["amount_remaining"]) for note in await driver.notes()]
+    assert notes == [("older", "0.00"), ("younger", "10.00")]
