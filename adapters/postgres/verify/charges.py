@@ -89,11 +89,22 @@ _ALLOWED = """allowed AS (
         WHERE kind = 'rebill' AND account = 'tax_withheld' AND amount < 0
     ) AS parts JOIN family USING (invoice_id) GROUP BY 1)"""
 
+# Invoices that share a charge with a listed one. Found in one pass, since a join in a subquery
+# would read all payments for each invoice.
+_SUSPECTS = """charged AS (
+    SELECT array_agg(id) AS ids, array_agg(invoice_id) AS invoice_ids FROM payments
+    GROUP BY provider, reference, CASE provider WHEN 'manual' THEN id END
+), suspects AS MATERIALIZED (
+    SELECT own.invoice_id AS id, array_agg(DISTINCT other) AS sharing,
+        array_agg(DISTINCT own.id) AS payment_ids
+    FROM charged, unnest(ids, invoice_ids) AS own (id, invoice_id), unnest(invoice_ids) AS other
+    GROUP BY 1 HAVING bool_or(other IN (SELECT invoice_id FROM listed)))"""
+
 # Three things can show that the last gift had no room: what the journal had booked on the invoice
 # before it, the same on the invoices that share a charge with it, and the gift's own result, which
 # lists the refunds that were still pending at the provider.
 _OUR_GIFTS = f"""
-WITH {_TAKEN}, {_STILL_LISTED}, {_LAST_GIFT}, {_ALLOWED}
+WITH {_TAKEN}, {_STILL_LISTED}, {_LAST_GIFT}, {_ALLOWED}, {_SUSPECTS}
 SELECT id, number, currency, NULL AS part, greatest(
     least(by_provider, given_beyond) - (
         SELECT coalesce(sum(amount), 0) FROM taken
@@ -102,16 +113,13 @@ SELECT id, number, currency, NULL AS part, greatest(
         SELECT coalesce(sum(amount), 0) FROM taken
         WHERE standing_id = ANY(sharing) AND booked_at >= acted_at),
     least(pending, given_beyond - by_provider + pending) - (
-        SELECT coalesce(sum(refunds.amount), 0)
-        FROM payments JOIN refunds ON payment_id = payments.id
-        WHERE invoice_id = invoice.id AND origin = 'provider' AND created_at >= acted_at)
+        SELECT coalesce(sum(amount), 0) FROM refunds
+        WHERE payment_id = ANY(payment_ids) AND origin = 'provider' AND created_at >= acted_at)
 ) AS too_much
-FROM ({excess.INVOICES}) AS invoice JOIN last_gift USING (id) LEFT JOIN allowed USING (id),
+FROM ({excess.INVOICES}) AS invoice JOIN suspects USING (id) JOIN last_gift USING (id)
+    LEFT JOIN allowed USING (id),
 LATERAL (
-    SELECT beyond - coalesce(allowance, 0) AS given_beyond, ARRAY(
-        SELECT other.invoice_id FROM payments JOIN payments AS other USING (provider, reference)
-        WHERE payments.invoice_id = invoice.id AND (provider <> 'manual' OR other.id = payments.id)
-    ) AS sharing, (
+    SELECT beyond - coalesce(allowance, 0) AS given_beyond, (
         -- An amount in a result has all of its currency's digits.
         SELECT coalesce(sum(replace(amount, '.', '')::numeric), 0) FROM results,
             json_to_recordset(body #> '{{invoice,unlinked_refunds}}')
@@ -119,8 +127,7 @@ LATERAL (
         WHERE position = acted_in AND body #>> '{{invoice,id}}' = invoice.id
             AND shown.status = 'pending'
     ) AS pending
-) AS known
-WHERE EXISTS (SELECT FROM listed WHERE invoice_id = ANY(sharing))"""
+) AS known"""
 
 _TOO_MUCH = Rule(
     OVER_REFUND,
