@@ -27,7 +27,7 @@ _SIGN_OF_LIFE = "SELECT 1"
 # transaction for every few of them would take a whole core from issuing. The moment is shorter
 # after a lone entry, so that the next lone one is not kept waiting.
 _FEW_ENTRIES = 500
-_GATHER_SECONDS = 0.05
+_GATHER_SECONDS = 0.02
 _GATHER_SECONDS_EACH = 0.01
 _RIGHT_OF_WAY_SECONDS = 2
 
