@@ -124,7 +124,9 @@ def _import_against(
         links=tuple(links),
     )
     pricing = _priced(invoice, request, total)
-    check_caps(work, invoice, parts, _ALREADY_PAID)
+    # More can be due there than here, where a note of ours is not written yet. Once the rest has
+    # been collected, this note adds to the overpayment, as it would have had it come first.
+    check_caps(work, invoice, replace(parts, applied_to_invoice=0), _ALREADY_PAID)
     issue_credit(work, note, pricing, parts, _ALREADY_PAID)
     for payment, refund in failed:
         failure = m.ProviderRefundUpdated(

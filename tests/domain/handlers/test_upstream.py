@@ -172,3 +172,19 @@ def test_a_refund_that_has_failed_leaves_the_note_owed(model):
         "failed",
         "100.00",
     )
+
+
+@pytest.mark.parametrize("order", [(0, 1), (1, 0)])
+def test_their_note_is_mirrored_though_ours_has_left_nothing_due(model, order):
+    """They credit 30 and collect 70, before our 20 is written there."""
+    ours = {"invoice_id": "next", "reason": "goodwill", "total": "-20.00"}
+    model.do(message("credit_note.create", **ours))
+    facts = (
+        their_note(invoice_id="next", applied_to_invoice="30.00"),
+        message("payment.updated", id="p2", invoice_id="next", amount="70.00", status="succeeded"),
+    )
+
+    model.do(*(facts[n] for n in order))
+
+    shown = model.invoice("next")
+    assert (shown["amount_credited"], shown["amount_overpaid"]) == ("50.00", "20.00")
