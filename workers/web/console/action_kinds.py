@@ -321,7 +321,7 @@ _VARIANTS = {
     "won": Kind("Record the dispute as won", "The payment stands, and can be refunded again."),
     "lost": Kind("Record the dispute as lost", "The amount is taken off what was paid."),
     "owed_back": Kind("Record the refund as owed back", "The invoice's amount due rises by it."),
-    "written_of": Kind("Write the refund of", "It is booked as a loss."),
+    "written_off": Kind("Write the refund off", "It is booked as a loss."),
     "applied_to_invoice": Kind(
         "Set the refund against the amount due",
         "No cash is sent. The customer owes that much less.",

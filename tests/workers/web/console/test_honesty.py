@@ -1,7 +1,7 @@
 """No page says that something happened which did not, or drops something without a word."""
 
 from tests.builders import goodwill, invoice, message, refund
-from tests.domain.phrases import dispute, outside
+from tests.domain.phrases import credit, dispute, outside
 from tests.workers.web.api.serving import TOKEN
 from tests.workers.web.console import troubles
 from tests.workers.web.console.test_actions import confirm
@@ -133,3 +133,10 @@ async def test_a_credit_that_someone_gave_since_the_review_is_shown_first(driver
     assert "figures have changed" in again.text
     assert "Credited 30.00 USD 60.00 USD" in again.text
     assert len(await driver.notes()) == 1
+
+
+async def test_a_write_off_says_that_it_is_a_loss(driver, operator):
+    await driver.send(invoice(paid="100.00"), credit(outcome="out_of_band"), outside("100.00"))
+    review = await operator.press(await operator.open("attention"), "Write off")
+    assert "Write the refund off" in review.text
+    assert "It is booked as a loss." in review.text
