@@ -95,10 +95,10 @@ class MailServer:
             fault = Unavailable if refusal.code < 500 else BadCredentials if is_login else BadSetup
             raise fault(f"{place} answered {_reply(refusal)}") from None
         except (errors.SMTPException, OSError) as error:
-            is_passing = isinstance(error, OSError) and not any(
+            is_transient = isinstance(error, OSError) and not any(
                 isinstance(each, ssl.SSLCertVerificationError) for each in (error, error.__cause__)
             )
-            fault = Unavailable if is_passing else BadSetup
+            fault = Unavailable if is_transient else BadSetup
             raise fault(f"cannot use {place}: {str(error) or 'it did not answer'}") from None
 
 

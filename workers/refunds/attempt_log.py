@@ -51,11 +51,11 @@ class RefundRecords:
             # holder's request may be succeeding at this moment.
             kept = [(x.call.refund_id, x.call.lease) in held or not x.is_refusal for x in answers]
             resumed = await provider_accounts.resume(connection, {x.account for x in answers})
-            provider_message = defaultdict(list)
+            by_provider = defaultdict(list)
             for answer, keep in zip(answers, kept, strict=True):
                 if keep:
-                    provider_message[answer.call.provider].append(answer.provider_message)
-            for provider, messages in provider_message.items():
+                    by_provider[answer.call.provider].append(answer.provider_message)
+            for provider, messages in by_provider.items():
                 sender = provider_sender(provider)
                 stored = await intake.store(connection, messages, sender)
                 has_queued |= stored.has_queued

@@ -75,7 +75,7 @@ class NoticeReader:
                 )
                 for dispute in await self._revised(reference):
                     messages += await self._disputed(dispute)
-            messages.append(self._news(REFUND_UPDATED, fields, reference))
+            messages.append(self._message(REFUND_UPDATED, fields, reference))
         return messages
 
     async def _of_dispute(self, notice: DisputeNotice) -> list[ValidatedMessage]:
@@ -113,7 +113,7 @@ class NoticeReader:
         # Some Adyen accounts give a dispute no id but its payment's.
         references = await self._references(dispute.payment_references or [dispute.id])
         return [
-            self._news("payment.disputed", x, name, stage) for name in references for x in facts
+            self._message("payment.disputed", x, name, stage) for name in references for x in facts
         ]
 
     async def _our_refund(self, refund_id: str | None) -> OurRefund | None:
@@ -124,7 +124,7 @@ class NoticeReader:
     async def _references(self, names: Sequence[str]) -> Sequence[str]:
         return await callback_targets.references_to_use(self._connection, self._scope, names)
 
-    def _news(
+    def _message(
         self, kind: str, fields: dict[str, Any], reference: str, stage: int | list[int] = 0
     ) -> ValidatedMessage:
         whose = {"payment_reference": reference, "accounts": self._scope.accounts or None}

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from creditnotes.domain.values.money import DIGITS
 
-from .options import UnansweredAttempts, quoted
+from .options import Ambiguous, quoted
 
 _DOLLARS = "USD CAD AUD NZD SGD HKD MXN ARS CLP COP TWD UYU DOP JMD TTD BSD BBD BZD FJD NAD XCD"
 # A sign that several currencies share stands for them all, the likeliest first.
@@ -79,7 +79,7 @@ def narrowed(allowed: tuple[str, ...], named: tuple[str, ...]) -> tuple[str, ...
 
 
 def read_amount(cell: str, currencies: tuple[str, ...], decimal_mark: str | None) -> Amount:
-    """Raises `ValueError` for what is no amount, and `UnansweredAttempts` for what could be two."""
+    """Raises `ValueError` for what is no amount, and `Ambiguous` for what could be two."""
     # Not NFKC, which would read a footnote's raised 2 as a digit.
     text = "".join(str(unicodedata.decimal(c, " " if c.isspace() else c)) for c in cell[:_LONGEST])
     parts = _PARTS.fullmatch(text.translate(_SAME_MARKS))
@@ -115,7 +115,7 @@ def _decimal_mark(number: str, cell: str, decimals: set[int]) -> str:
         return other
     if decimals == {3} and last == ".":
         return "."
-    raise UnansweredAttempts(
+    raise Ambiguous(
         f"{quoted(cell)} could be {number.replace(last, '')} or {number.replace(last, '.')}; write"
         " it without a thousands separator, or give --decimal-mark point or --decimal-mark comma"
     )

@@ -15,7 +15,7 @@ class SheetOptions:
     decimal_mark: Literal[".", ","] | None = None
 
 
-class UnansweredAttempts(Exception):
+class Ambiguous(Exception):
     """A cell that could mean two things. One is enough to stop its whole file."""
 
 

@@ -13,7 +13,7 @@ from creditnotes.domain.values.refusals import Refused
 from ..faults import origin
 from . import others
 from .header import Header, column_letters, find_header, squashed
-from .options import DoubtfulSheet, SheetOptions, UnansweredAttempts, quoted
+from .options import Ambiguous, DoubtfulSheet, SheetOptions, quoted
 from .rows import DoubtfulCell, is_reason, read_row
 from .text import decode, stated_encoding, tidy
 
@@ -55,7 +55,7 @@ def read_sheet(chunks: Iterable[bytes], name: str, options: SheetOptions) -> She
         return replace(sheet, remarks=[*sheet.remarks, *map(storable, remarks)])
     try:
         text, guess = decode(bytes(raw), options.encoding)
-    except UnansweredAttempts as doubt:
+    except Ambiguous as doubt:
         raise DoubtfulSheet(name, [str(doubt)]) from None
     if not (header := find_header(text)):
         raise DoubtfulSheet(name, ["no header is found in that encoding; save the file as UTF-8"])

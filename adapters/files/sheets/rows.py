@@ -17,7 +17,7 @@ from creditnotes.domain.values.money import plain
 from creditnotes.domain.values.refusals import Refused, internal_error
 
 from .amounts import currencies_for, narrowed, read_amount
-from .options import UnansweredAttempts, quoted
+from .options import Ambiguous, quoted
 from .others import is_total_label
 
 log = structlog.get_logger()
@@ -117,7 +117,7 @@ def _completed(
             credit, currencies = read_amount(cells["credit"], currencies, decimal_mark)
     except ValueError as error:
         raise _invalid(column, f"{quoted(cells[column])} {error}") from None
-    except UnansweredAttempts as doubt:
+    except Ambiguous as doubt:
         raise DoubtfulCell("credit", doubt) from None
     if not credit:
         raise Refused("not_a_credit", "credit is zero")

@@ -4,7 +4,7 @@ import codecs
 import re
 
 from ..decoding import BYTE_ORDER_MARK, detect_encoding
-from .options import UnansweredAttempts
+from .options import Ambiguous
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -32,7 +32,7 @@ def decode(raw: bytes, chosen: str | None) -> tuple[str, str | None]:
         if stated or chosen or _is_partly_utf8(raw) or not (guess := _guess(raw)):
             before = raw[: getattr(error, "start", 0)].decode(encoding, "replace")
             line = len((before + ".").splitlines())
-            raise UnansweredAttempts(
+            raise Ambiguous(
                 f"line {line}: the bytes are not valid {encoding.upper()}; save the file as UTF-8"
             ) from None
         text = raw.decode(guess)

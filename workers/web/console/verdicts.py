@@ -25,7 +25,7 @@ class Verdict(NamedTuple):
     title: str
     text: str = ""
     # It is likely to read otherwise in a moment.
-    is_passing: bool = False
+    is_provisional: bool = False
 
 
 def of_message(message: StoredMessage, note: Note | None, request: Request | None) -> Verdict:
@@ -55,7 +55,7 @@ def of_message(message: StoredMessage, note: Note | None, request: Request | Non
             text = "Make it at your bank, then record it under Needs attention."
             return Verdict("warn", "The transfer is still to be made", text)
         text = "It is booked, and the provider has not paid it yet."
-        return Verdict("warn", "The refund is under way", text, is_passing=True)
+        return Verdict("warn", "The refund is under way", text, is_provisional=True)
     if message["type"] == "credit_note.send":
         return Verdict("plain", "The email was queued", "The note's timeline shows if it was sent.")
     return Verdict("good", "Done")
@@ -82,10 +82,10 @@ def of_rows(counts: Counter[str], unpaid: Counter[str]) -> Verdict:
     """For a bulk file, by how many of its rows, and of their unpaid refunds, are in each state."""
     if not counts:
         text = "If this stays, upload the file again. No row is credited twice."
-        return Verdict("warn", "Not every row is sent yet", text, is_passing=True)
+        return Verdict("warn", "Not every row is sent yet", text, is_provisional=True)
     if counts["queued"]:
         text = f"{counted(counts['queued'], 'row')} still queued for the workers."
-        return Verdict("warn", "Accepted, and not carried out yet", text, is_passing=True)
+        return Verdict("warn", "Accepted, and not carried out yet", text, is_provisional=True)
     if counts["held"]:
         return Verdict("warn", "Sent for approval", "Another person must approve the file.")
     text = f"{counts['credited']:,} of {counted(counts.total(), 'row')} credited."
@@ -98,18 +98,18 @@ def of_rows(counts: Counter[str], unpaid: Counter[str]) -> Verdict:
         return Verdict("warn" if counts["credited"] else "bad", "Not all was credited", text)
     if unpaid["pending"]:
         text += f" {counted(unpaid['pending'], 'refund')} still to be paid."
-        return Verdict("warn", "Not all is refunded yet", text, is_passing=True)
+        return Verdict("warn", "Not all is refunded yet", text, is_provisional=True)
     return Verdict("good", "The notes are issued", text)
 
 
 def of_sync(standing: "Standing", workers: Iterable[LiveWorker]) -> Verdict:
     if standing.is_running:
-        return Verdict("warn", "A sync is running", is_passing=True)
+        return Verdict("warn", "A sync is running", is_provisional=True)
     if standing.asked_at:
         if not any(INTAKE in worker["roles"] for worker in workers):
             text = "No worker is running that could carry it out."
             return Verdict("warn", "Asked for, and not started", text)
-        return Verdict("warn", "Asked for, and not started", is_passing=True)
+        return Verdict("warn", "Asked for, and not started", is_provisional=True)
     if not standing.started_at:
         return Verdict("plain", "No sync is recorded")
     if standing.error or not (standing.ended_at and standing.report):
@@ -143,4 +143,4 @@ def of_endpoint(action: Action, endpoint: EndpointReport, *, has_worker: bool) -
         return Verdict("good", "Done", f"{action.outcome} Nothing is left to send.")
     if not has_worker or endpoint["state"] == "unserved":
         return Verdict("warn", "No worker is sending", f"{action.outcome} {waiting}")
-    return Verdict("warn", "Not delivered yet", f"{action.outcome} {waiting}", is_passing=True)
+    return Verdict("warn", "Not delivered yet", f"{action.outcome} {waiting}", is_provisional=True)

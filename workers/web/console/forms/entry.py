@@ -5,7 +5,7 @@ from datetime import date
 from decimal import Decimal
 
 from creditnotes.adapters.files.sheets.amounts import read_amount
-from creditnotes.adapters.files.sheets.options import UnansweredAttempts
+from creditnotes.adapters.files.sheets.options import Ambiguous
 from creditnotes.domain.values.money import DIGITS, plain
 
 from ..rendering import Trouble
@@ -89,7 +89,7 @@ class Entry:
         text = self.required(field, label, path)
         try:
             value, named = read_amount(text, currencies, None)
-        except UnansweredAttempts:
+        except Ambiguous:
             raise BadForm(field, f"{label} is unclear. {_question(text)}") from None
         except ValueError:
             value, named = Decimal(0), ()
