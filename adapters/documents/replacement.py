@@ -2,13 +2,13 @@
 
 import dataclasses
 from collections.abc import Mapping
-from fractions import Fraction
 from typing import Any
 
+from creditnotes.domain.books.conversion import minor_rate
 from creditnotes.domain.books.invoices import Invoice
 from creditnotes.domain.books.notes import Note, NoteLine
 from creditnotes.domain.settlement.issue_note import with_lines
-from creditnotes.domain.values.money import DIGITS, apportion, half_up
+from creditnotes.domain.values.money import round_together
 from creditnotes.domain.values.records import replace
 
 from .content import Document, describe
@@ -68,8 +68,7 @@ def _as_note(invoice: Invoice, replaced: Invoice) -> Note:
 def _with_converted_tax(note: Note) -> Note:
     if not note.tax_currency:
         return note
-    scale = Fraction(10) ** (DIGITS[note.tax_currency] - DIGITS[note.currency])
-    exact = [row.amount * Fraction(note.exchange_rate or 1) * scale for row in note.taxes]
-    shares = apportion(half_up(sum(exact, Fraction(0))), exact)
+    rate = minor_rate(note.exchange_rate or "1", note.currency, note.tax_currency)
+    shares = round_together([row.amount * rate for row in note.taxes])
     rows = zip(note.taxes, shares, strict=True)
     return replace(note, taxes=tuple(replace(row, in_tax_currency=share) for row, share in rows))

@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import AsyncIterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, closing
 from decimal import Decimal
-from fractions import Fraction
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ import msgspec
 
 from creditnotes.domain.books.conversion import SALES, Converter, Pot, minor_rate
 from creditnotes.domain.books.notes import TaxTotal
-from creditnotes.domain.values.money import apportion, half_up, plain
+from creditnotes.domain.values.money import plain, round_together
 from creditnotes.domain.values.records import replace
 from creditnotes.domain.values.tax import Amounts, Tax, by_tax
 
@@ -212,6 +211,5 @@ def _invoice_taxes(
     if not about["tax_currency"]:
         return totals
     rate = minor_rate(about["tax_rate"], about["currency"], about["tax_currency"])
-    exact = [total.amount * rate for total in totals]
-    shares = apportion(half_up(sum(exact, Fraction(0))), exact)
+    shares = round_together([total.amount * rate for total in totals])
     return [replace(x, in_tax_currency=share) for x, share in zip(totals, shares, strict=True)]

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from ..values.codes import DisputeStatus
 from ..values.money import spread
 from ..values.records import replace
 from .payments import OutsideRefund, Payment
@@ -50,7 +51,9 @@ class Charge:
         lost = self._share("lost", room, unclaimed, dict.fromkeys(room, 0))
         return lost, self._share("open", room, unclaimed, lost)
 
-    def _share(self, status: str, room: Shares, unclaimed: Shares, taken: Shares) -> Shares:
+    def _share(
+        self, status: DisputeStatus, room: Shares, unclaimed: Shares, taken: Shares
+    ) -> Shares:
         """Goes on from `taken`. Only what the whole charge is too small for is left out."""
         named, whole = dict(taken), 0
         for payment in self.payments:

@@ -2,7 +2,8 @@
 
 from datetime import datetime
 from fractions import Fraction
-from typing import Any
+from functools import cache
+from typing import Any, Literal
 
 from ..values.codes import InvoiceStatus
 from ..values.records import Record, replace
@@ -11,6 +12,7 @@ from .expiry import Lots, total_of
 from .payments import Payment
 
 ROUNDING_LINE = "rounding"
+CreditMode = Literal["quantity", "amount"]
 
 
 class Period(Record, frozen=True):
@@ -62,12 +64,17 @@ class PlanChange(Record, frozen=True, omit_defaults=True):
 
 class LineState(Record, frozen=True, omit_defaults=True):
     credited: Amounts
-    # "quantity" or "amount", while a credit that named the line in that way stands.
-    mode: str | None = None
+    # Set while a credit that named the line in that way stands.
+    mode: CreditMode | None = None
     # What those credits took: their quantity, and their net (by quantity) or gross (by amount).
     quantity: Fraction | None = None
     measured: int = 0
     plan: PlanChange | None = None
+
+
+@cache
+def _uncredited(taxes: int) -> LineState:
+    return LineState(Amounts(0, (0,) * taxes))
 
 
 class Application(Record, frozen=True, kw_only=True):
@@ -230,9 +237,9 @@ class Invoice(Record, frozen=True, kw_only=True):
         by_provider = self.refunded_without_note + self.in_dispute + self.lost + owed_back
         return promised - min(-returnable, by_provider)
 
-    def lasting_room(self, promised: int = 0) -> int:
+    def lasting_room(self) -> int:
         """The room for money, and for credit that never expires."""
-        return self.room(promised) - total_of(self.expiring)
+        return self.room() - total_of(self.expiring)
 
     @property
     def surplus(self) -> int:
@@ -246,7 +253,7 @@ class Invoice(Record, frozen=True, kw_only=True):
         return "open" if self.balance > 0 else "paid"
 
     def state_of(self, line: Line) -> LineState:
-        return self.line_states.get(line.id) or LineState(line.charged.zeroed())
+        return self.line_states.get(line.id) or _uncredited(len(line.charged.taxes))
 
     def left_of(self, line: Line) -> Amounts:
         state = self.line_states.get(line.id)

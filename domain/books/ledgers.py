@@ -3,19 +3,16 @@
 from decimal import Decimal
 from typing import Annotated, NamedTuple, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import Field, model_validator
 
-from ..messages.fields import Id, ProviderName, Reason, Unsigned
+from ..messages.fields import AsText, Id, Model, ProviderName, Reason, Unsigned
 from ..values.tax import Tax
+from .conversion import SALES
 from .journal import Account
 
 # The ledger takes the tax out of whatever is booked to this account, and accepts no key for it.
 AUTOMATIC = "automatic"
-Code = Annotated[Id, BeforeValidator(lambda code: str(code) if type(code) is int else code)]
-
-
-class _Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
+Code = Annotated[Id, AsText]
 
 
 class Mapped(NamedTuple):
@@ -23,7 +20,7 @@ class Mapped(NamedTuple):
     tax_key: str | None = None
 
 
-class Rule(_Table):
+class Rule(Model):
     """It holds for a leg of `account` that meets every condition given."""
 
     account: Account
@@ -37,7 +34,7 @@ class Rule(_Table):
 
     @model_validator(mode="after")
     def _fits_its_account(self) -> Self:
-        is_sales = self.account in ("sales_returns", "revenue")
+        is_sales = self.account in SALES
         if self.tax_key and not (is_sales and self.tax_rate is not None):
             raise ValueError("a tax_key needs a tax_rate, and the account sales_returns or revenue")
         if self.reads_tax and not (is_sales or self.account == "tax_payable"):
@@ -58,7 +55,7 @@ class Rule(_Table):
         )
 
 
-class Datev(_Table):
+class Datev(Model):
     """What the header of a booking batch says of the client."""
 
     consultant: Annotated[int, Field(ge=1001, le=9_999_999)]
@@ -70,9 +67,9 @@ class Datev(_Table):
     lock: bool = False
 
 
-class Ledger(_Table):
-    accounts: dict[Account, Code] = {}
-    rules: list[Rule] = []
+class Ledger(Model):
+    accounts: dict[Account, Code] = Field(default={})
+    rules: list[Rule] = Field(default=[])
     datev: Datev | None = None
 
     def mapped(

@@ -5,14 +5,14 @@ Amounts here have the invoice's sign, whatever the note's kind. `Note.sign` turn
 
 from datetime import UTC, datetime
 from fractions import Fraction
-from typing import Any
+from typing import Any, Literal
 
 from ..values.codes import NoteKind, NoteStatus, Reason, RefundOrigin, Resolution, Status
 from ..values.records import Record, replace
 from ..values.tax import Amounts, Tax
 from .approvals import Approval
 from .expiry import Lots, total_of
-from .invoices import Application, Period
+from .invoices import Application, CreditMode, Period
 
 PARTS = ("applied_to_invoice", "refund", "credit_balance", "hold", "out_of_band")
 _NOT_YET = datetime.max.replace(tzinfo=UTC)
@@ -30,7 +30,7 @@ class NoteLine(Record, frozen=True, kw_only=True, omit_defaults=True):
     product_id: str | None = None
     metadata: dict[str, Any] | None = None
     # What this line added to the invoice's `LineState`, for a debit note to take off again.
-    mode: str | None = None
+    mode: CreditMode | None = None
     measured: int = 0
 
 
@@ -240,7 +240,7 @@ class Note(Record, frozen=True, kw_only=True):
         number = self.number or ""
         return self.issued_at or _NOT_YET, self.position, len(number), number
 
-    def spending(self, amount: int, how: str) -> "Note":
+    def spending(self, amount: int, how: Literal["applied", "paid_out", "taken_back"]) -> "Note":
         """Move `amount` of what remains to the field `how`, held credit first."""
         return replace(
             self,

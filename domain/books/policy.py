@@ -128,6 +128,8 @@ class Policy:
     own_accounts: frozenset[str] = frozenset()
     approval_above: Thresholds | None = None
     approve_upstream_refunds: bool = False
+    # For each entity that has a billing system, whether its notes are written there.
+    writes_back: Mapping[str, bool] = field(default_factory=dict)
 
     @cached_property
     def has_approvals(self) -> bool:
@@ -137,9 +139,6 @@ class Policy:
         """None if the entity needs no approvals."""
         own = self.entity(entity).approval_above
         return self.approval_above if own is None else own
-
-    # For each entity that has a billing system, whether its notes are written there.
-    writes_back: Mapping[str, bool] = field(default_factory=dict)
 
     def account(self, provider: str, entity: str) -> str:
         own = f"{provider}:{entity}"

@@ -14,7 +14,7 @@ from ..messages import keys
 from ..messages.admission import Sender
 from ..values.codes import EventType
 from ..values.records import Record
-from ..values.refusals import OtherCustomer, Refused, not_yet_known
+from ..values.refusals import OtherCustomer, Refused
 from . import note_index
 from .approvals import Request, Requests
 from .charges import Charge
@@ -106,10 +106,8 @@ class Books:
                     billed = Buyer(buyer, invoice.issued_at, invoice.position)
                     self.add_billed(invoice.customer_id, invoice.entity, billed)
                 for line in invoice.lines:
-                    if line.subscription_id:
-                        self._invoice_ids[keys.subscription(line.subscription_id)][invoice.id] = (
-                            None
-                        )
+                    if name := line.subscription_id:
+                        self._invoice_ids[keys.subscription(name)][invoice.id] = None
             pairs = zip_longest(invoice.payments, before.payments if before else ())
             for paid in [new for new, old in pairs if new is not old and new]:
                 self._invoice_ids[keys.payment(paid.id)][invoice.id] = None
@@ -209,7 +207,7 @@ class UnitOfWork:
     def known_invoice(self, invoice_id: str) -> Invoice:
         if invoice := self.find_invoice(invoice_id):
             return invoice
-        raise not_yet_known(keys.describe(keys.invoice(invoice_id)), keys.invoice(invoice_id))
+        raise keys.wait_for(keys.invoice(invoice_id))
 
     def standing_invoice(self, invoice_id: str) -> Invoice:
         """The invoice, or the one that has replaced it."""
@@ -243,7 +241,7 @@ class UnitOfWork:
     def known_note(self, note_id: str) -> Note:
         if note := self.find_note(note_id):
             return note
-        raise not_yet_known(keys.describe(keys.note(note_id)), keys.note(note_id))
+        raise keys.wait_for(keys.note(note_id))
 
     def refund(self, refund_id: str) -> tuple[Note, Refund]:
         """The refund that the message is about, and its note."""
@@ -251,7 +249,7 @@ class UnitOfWork:
             for refund in note.refunds:
                 if refund.id == refund_id:
                     return self.note(note.id), refund
-        raise not_yet_known(keys.describe(keys.refund(refund_id)), keys.refund(refund_id))
+        raise keys.wait_for(keys.refund(refund_id))
 
     def invoice_of_payment(self, payment_id: str) -> Invoice | None:
         return next(iter(self.books.invoices_with(keys.payment(payment_id))), None)

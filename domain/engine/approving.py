@@ -12,7 +12,7 @@ from ..messages.envelope import Envelope, read_data
 from ..settlement.issue_note import save
 from ..values.money import show
 from ..values.records import replace
-from ..values.refusals import OtherCustomer, Refused, invalid, not_yet_known
+from ..values.refusals import OtherCustomer, Refused, invalid
 from .effect import effect_of
 from .giving import Book, given, is_counted, must_wait
 
@@ -72,8 +72,8 @@ def _hold(trial: UnitOfWork, kind: str, data: m.Data, book: Book, figures: Figur
     note = trial.find_note(trial.note_id or "")
     if note and note.customer_id != work.customer_id:
         note = None
-    elif note and note.id in work.books.notes:
-        note = work.known_note(note.id) if _is_issued(work, note.id) else _unissued(work, note)
+    elif note and (stored := work.books.notes.get(note.id)):
+        note = stored if stored.is_issued else _unissued(work, note)
     elif note:
         note = save(work, _unissued(work, note))
         if len(trial.notes.keys() - work.books.notes.keys()) > 1:
@@ -99,10 +99,6 @@ def _hold(trial: UnitOfWork, kind: str, data: m.Data, book: Book, figures: Figur
     work.events.append(("credit_note.approval_requested", work.note_id, work.invoice_id))
     work.arrived.add(keys.approval(request.id))
     return work
-
-
-def _is_issued(work: UnitOfWork, note_id: str) -> bool:
-    return work.books.notes[note_id].is_issued
 
 
 def _unissued(work: UnitOfWork, issued: Note) -> Note:
@@ -135,7 +131,7 @@ def _approve(
         # The command no longer needs a note.
         work.emit("credit_note.voided", work.put_note(replace(waiting, voided=True)))
     approved = replace(request, status="approved", figures=figures, figures_changed=is_changed)
-    _record(work, _decided(work, approved, data.comment))
+    _close(work, approved, data.comment)
     if is_changed and not has_seen_figures:
         effect = effect_of(work.notes.values(), work.requests)
         raise Refused(
@@ -172,7 +168,7 @@ def _replay(work: UnitOfWork, request: Request, waiting: Note | None, handle: Ha
 
 def _reject(work: UnitOfWork, data: m.RejectNote) -> None:
     request = _waiting(work, data)
-    _record(work, _decided(work, replace(request, status="rejected"), data.comment))
+    _close(work, replace(request, status="rejected"), data.comment)
     work.events.append(("credit_note.rejected", request.note_id, request.invoice_id))
     if (note := work.find_note(request.note_id or "")) and not note.is_issued:
         work.emit("credit_note.voided", work.put_note(replace(note, voided=True)))
@@ -180,15 +176,14 @@ def _reject(work: UnitOfWork, data: m.RejectNote) -> None:
 
 def _withdraw(work: UnitOfWork, voided: Note) -> None:
     for approval in voided.waiting_approvals:
-        request = replace(work.books.requests.by_id[approval.id], status="withdrawn")
-        _record(work, _decided(work, request, None))
+        _close(work, replace(work.books.requests.by_id[approval.id], status="withdrawn"), None)
 
 
 def _waiting(work: UnitOfWork, data: m.Ruling) -> Request:
     """The request that `data` names, if its sender may decide it."""
     approval_id = data.approval_id or _only_request_of(work.note(data.credit_note_id or ""))
     if not (request := work.books.requests.by_id.get(approval_id)):
-        raise not_yet_known(keys.describe(keys.approval(approval_id)), keys.approval(approval_id))
+        raise keys.wait_for(keys.approval(approval_id))
     if request.customer_id != work.customer_id:
         raise OtherCustomer(request.customer_id)
     if data.credit_note_id not in (None, request.note_id):
@@ -213,8 +208,8 @@ def _only_request_of(note: Note) -> str:
     return ids[0]
 
 
-def _decided(work: UnitOfWork, request: Request, comment: str | None) -> Request:
-    return replace(
+def _close(work: UnitOfWork, request: Request, comment: str | None) -> None:
+    decided = replace(
         request,
         decided_by=work.arrival.caller,
         decided_at=work.now,
@@ -222,6 +217,7 @@ def _decided(work: UnitOfWork, request: Request, comment: str | None) -> Request
         comment=comment,
         data=None,
     )
+    _record(work, decided)
 
 
 def _record(work: UnitOfWork, request: Request) -> None:

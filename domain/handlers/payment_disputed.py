@@ -7,7 +7,6 @@ from ..messages import keys
 from ..settlement.charge_allocation import place
 from ..values.money import spread, to_minor
 from ..values.records import replace
-from ..values.refusals import not_yet_known
 from .refunds.provider_refund_updated import payments_referred_to
 
 
@@ -37,8 +36,7 @@ def _payments_named(work: UnitOfWork, data: m.PaymentDisputed) -> list[Payment]:
         return [payment for payment in found if payment.status != "failed"] or found
     if invoice := work.invoice_of_payment(data.payment_id):
         return [work.payment(invoice.id, data.payment_id)]
-    key = keys.payment(data.payment_id)
-    raise not_yet_known(keys.describe(key), key)
+    raise keys.wait_for(keys.payment(data.payment_id))
 
 
 def _record(work: UnitOfWork, named: Payment, data: m.PaymentDisputed, amount: int | None) -> None:

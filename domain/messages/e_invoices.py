@@ -2,9 +2,9 @@
 
 from typing import Annotated, Literal, get_args
 
-from pydantic import BeforeValidator, Field
+from pydantic import Field
 
-from .fields import Id, Model, Text
+from .fields import AsText, Id, Model, Text
 
 # The French "cadre de facturation": goods (B), services (S) or both (M), and the kind of invoice.
 BillingFrame = Literal[
@@ -14,13 +14,9 @@ BILLING_FRAMES = get_args(BillingFrame)
 LEGAL_NOTE_SUBJECTS = {"recovery_costs": "PMT", "late_penalties": "PMD", "early_discount": "AAB"}
 
 
-def _as_text(code: object) -> object:
-    return str(code) if type(code) is int else code
-
-
 class PaymentMeans(Model):
     # From the list UNTDID 4461, such as 58 for a SEPA transfer.
-    code: Annotated[str, Field(pattern=r"^([1-9][0-9]?|ZZZ)$"), BeforeValidator(_as_text)]
+    code: Annotated[str, Field(pattern=r"^([1-9][0-9]?|ZZZ)$"), AsText]
     reference: Text | None = None
     account: Text | None = None
     account_name: Text | None = None

@@ -151,11 +151,16 @@ def _lower(value: object) -> object:
     return value.lower() if isinstance(value, str) else value
 
 
+def _as_text(code: object) -> object:
+    return str(code) if type(code) is int else code
+
+
 def _reason(value: object) -> object:
     return _REASON_ALIASES.get(value.lower(), value.lower()) if isinstance(value, str) else value
 
 
 AnyCase = BeforeValidator(_lower)
+AsText = BeforeValidator(_as_text)
 Id = Annotated[str, StringConstraints(strict=True, min_length=1, max_length=MAX_ID_LENGTH)]
 Text = Annotated[str, StringConstraints(strict=True, max_length=MAX_TEXT_LENGTH)]
 Flag = Annotated[bool, Field(strict=True)]

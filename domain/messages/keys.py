@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from .. import messages as m
+from ..values.refusals import MustWait, not_yet_known
 from .commands import NamesNote
 from .customers import NamesCustomer
 from .facts import InvoiceContent, MakesNote
@@ -62,6 +63,10 @@ def describe(key: str) -> str:
         provider, _, name = name.partition(":")
         return f"the {provider} payment with reference {name!r}"
     return f"{'credit note' if kind == 'note' else kind} {name!r}"
+
+
+def wait_for(key: str) -> MustWait:
+    return not_yet_known(describe(key), key)
 
 
 def route(data: m.Data) -> str | Sequence[str]:

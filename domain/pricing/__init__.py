@@ -1,1 +1,1 @@
-"""A note's lines and tax. A downgrade's share of time is in `handlers`."""
+"""A note's lines and tax, and the share of a period that a downgrade leaves unused."""

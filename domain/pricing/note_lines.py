@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from fractions import Fraction
-from functools import cache
 from typing import Any
 
 from ..books.invoices import ROUNDING_LINE, Invoice, Line, LineState
@@ -33,7 +32,7 @@ class Pricing:
         return self._by_id[line_id]
 
     def state(self, line: Line) -> LineState:
-        return self.states.get(line.id) or untouched(len(line.charged.taxes))
+        return self.states.get(line.id) or self.invoice.state_of(line)
 
     def left(self, line: Line) -> Amounts:
         state = self.states.get(line.id)
@@ -140,11 +139,6 @@ class Pricing:
                 self.states[line.id] = replace(self.state(line), credited=line.charged)
             else:
                 self.take_rest(line)
-
-
-@cache
-def untouched(taxes: int) -> LineState:
-    return LineState(Amounts(0, (0,) * taxes))
 
 
 def price_gross(invoice: Invoice, gross: int) -> Pricing:

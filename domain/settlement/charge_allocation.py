@@ -7,7 +7,7 @@ against the sale.
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 from ..books import journal
 from ..books.charges import Charge, Shares
@@ -25,7 +25,7 @@ from .refund_matching import (
 )
 
 Claim = Literal["failed_refunds", "overpayment", "credit", "sale"]
-_IN_ORDER: tuple[Claim, ...] = ("failed_refunds", "overpayment", "credit", "sale")
+_IN_ORDER: tuple[Claim, ...] = get_args(Claim)
 
 
 class _Step(NamedTuple):

@@ -36,14 +36,6 @@ def require_set_off_here(
         raise Refused("connected_invoice", f"{detail}; retry it, or resolve it as credit_balance")
 
 
-def require_payable_here(work: UnitOfWork, note: Note) -> None:
-    _require_mirrored(work, note, "refund")
-
-
-def require_reversible_here(work: UnitOfWork, note: Note) -> None:
-    _require_mirrored(work, note, "void")
-
-
 def require_voidable_here(work: UnitOfWork, note: Note) -> None:
     """A void note takes no credit back, and a billing system can undo what it spent."""
     if note.applied and is_spent_upstream(work, note):
@@ -51,7 +43,7 @@ def require_voidable_here(work: UnitOfWork, note: Note) -> None:
         raise Refused("connected_invoice", f"{detail}; take the rest back with a debit note")
 
 
-def _require_mirrored(work: UnitOfWork, note: Note, verb: str) -> None:
+def require_mirrored(work: UnitOfWork, note: Note, verb: str) -> None:
     if is_spent_upstream(work, note) and not work.policy.writes_back[note.entity]:
         detail = f"the billing system has the credit of {note.id!r}, and nothing is written there"
         way_out = f"{verb} it there" if note.imported else "turn writing on again first"

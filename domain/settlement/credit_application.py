@@ -46,11 +46,22 @@ def _shares(notes: list[Note], due: int) -> list[tuple[Note, int]]:
 
 
 def spendable_note(work: UnitOfWork, note_id: str, verb: str) -> Note:
-    note = work.note(note_id)
+    return lapse(work, standing_credit(work.note(note_id), verb))
+
+
+def standing_credit(note: Note, verb: str) -> Note:
     if note.kind == "debit" or note.voided or not note.is_issued:
         state = "a debit note" if note.kind == "debit" else f"in status {note.status}"
         raise Refused("invalid_transition", f"{note.id!r} is {state} and cannot be {verb}")
-    return lapse(work, note)
+    return note
+
+
+def spend_elsewhere(work: UnitOfWork, note: Note, amount: int) -> None:
+    """Credit of an imported note that its own system has spent."""
+    work.put_note(note.spending(amount, "applied"))
+    work.post(
+        "import", note, journal.move(amount, debit="customer_credit", credit="opening_balance")
+    )
 
 
 def amount_to_spend(note: Note, requested: Decimal | None) -> int:

@@ -57,8 +57,8 @@ def take_back(work: UnitOfWork, note: Note, amount: int) -> Note:
     return note.with_lots(rest)
 
 
-def require_lasting(invoice: Invoice, cash: int, *, promised: int = 0) -> None:
-    if invoice.expiring and cash > (room := max(0, invoice.lasting_room(promised))):
+def require_lasting(invoice: Invoice, cash: int) -> None:
+    if invoice.expiring and cash > (room := max(0, invoice.lasting_room())):
         currency = invoice.currency
         raise Refused(
             "exceeds_amount_paid",

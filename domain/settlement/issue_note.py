@@ -1,11 +1,11 @@
 """Issuing a note whose lines and outcome have been settled."""
 
 from collections.abc import Sequence
-from fractions import Fraction
 from typing import Any
 
 from .. import messages as m
 from ..books import journal
+from ..books.conversion import minor_rate
 from ..books.invoices import Invoice, LineState
 from ..books.notes import Note, NoteLine, TaxTotal
 from ..books.unit_of_work import UnitOfWork
@@ -15,7 +15,7 @@ from ..messages.routing import chosen_profile, completed_seller, supplemented
 from ..pricing.note_lines import Pricing
 from ..pricing.requested_lines import plain_line
 from ..values.codes import Reason
-from ..values.money import DIGITS, apportion, half_up
+from ..values.money import half_up, round_together
 from ..values.records import replace
 from ..values.refusals import Refused
 from ..values.tax import Tax, by_tax
@@ -43,13 +43,8 @@ def new_note(
     last: bool = True,
 ) -> Note:
     """An empty note for the customer of `about`. A message's last note gets the id it chose."""
-    return blank_note(
-        work,
-        claim_note_id(work, request.credit_note_id if last else None),
-        request,
-        reason,
-        about,
-    )
+    note_id = claim_note_id(work, request.credit_note_id if last else None)
+    return blank_note(work, note_id, request, reason, about)
 
 
 def blank_note(
@@ -235,12 +230,10 @@ def post_note(
 def _credited_in_tax_currency(invoice: Invoice) -> dict[Tax, int]:
     """Converted as running totals, so that a full credit is exactly the invoice's converted tax."""
     assert invoice.tax_currency
-    scale = Fraction(10) ** (DIGITS[invoice.tax_currency] - DIGITS[invoice.currency])
-    rate = Fraction(invoice.exchange_rate or 1) * scale
+    rate = minor_rate(invoice.exchange_rate or "1", invoice.currency, invoice.tax_currency)
     charged = by_tax((line.taxes, line.charged) for line in invoice.lines)
     credited = by_tax((line.taxes, invoice.state_of(line).credited) for line in invoice.lines)
-    exact = [amount * rate for _, amount in charged.values()]
-    in_full = apportion(half_up(sum(exact, Fraction(0))), exact)
+    in_full = round_together([amount * rate for _, amount in charged.values()])
     return {
         tax: full if credited[tax][1] == charged[tax][1] else half_up(credited[tax][1] * rate)
         for tax, full in zip(charged, in_full, strict=True)

@@ -1,7 +1,6 @@
 """How a note's total is settled, and the caps on each way."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import TypeVar
 
 from .. import messages as m
@@ -19,8 +18,7 @@ from .refund_allocation import RefundTarget, draw, wait_behind_callbacks
 T = TypeVar("T")
 
 
-@dataclass(frozen=True, slots=True)
-class Link:
+class Link(Record, frozen=True):
     """Part of a refund that the provider has made without us."""
 
     payment_id: str

@@ -7,7 +7,7 @@ from ..books.unit_of_work import UnitOfWork
 from ..messages import keys
 from ..values.money import show
 from ..values.records import Record
-from ..values.refusals import MustWait, Refused, not_yet_known
+from ..values.refusals import MustWait, Refused
 
 
 class RefundTarget(Record, frozen=True):
@@ -44,8 +44,7 @@ def targeted_payments(work: UnitOfWork, invoice: Invoice, target: RefundTarget) 
             detail = f"payment {target.payment_id!r} is not on invoice {invoice.id!r}"
             raise Refused("not_found", detail)
         if not payments:
-            key = keys.payment(target.payment_id)
-            raise not_yet_known(keys.describe(key), key)
+            raise keys.wait_for(keys.payment(target.payment_id))
     if target.payment_method_id:
         same = [p for p in payments if not target.is_other_method(p) and p.status != "failed"]
         payments = same or _able_to_pay_out(work, payments, target)

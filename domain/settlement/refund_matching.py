@@ -1,6 +1,5 @@
 """Setting a refund that was made at the provider against what an invoice's customer was owed."""
 
-import dataclasses
 from collections.abc import Iterable, Iterator
 
 from ..books import journal
@@ -77,8 +76,8 @@ def in_pieces(links: list[Link], wanted: Iterable[int]) -> Iterator[tuple[int, L
         while amount and rest:
             link = rest.pop()
             if link.amount > amount:
-                rest.append(dataclasses.replace(link, amount=link.amount - amount))
-                link = dataclasses.replace(link, amount=amount)
+                rest.append(replace(link, amount=link.amount - amount))
+                link = replace(link, amount=amount)
             amount -= link.amount
             yield index, link
 

@@ -119,3 +119,8 @@ def apportion(total: int, exact: Sequence[Fraction]) -> list[int]:
     for rank, index in enumerate(takers):
         shares[index] += each + (rank < extra)
     return shares
+
+
+def round_together(exact: Sequence[Fraction]) -> list[int]:
+    """Whole parts that add up to the rounded sum."""
+    return apportion(half_up(sum(exact[1:], exact[0])), exact) if exact else []

@@ -7,7 +7,7 @@ from fractions import Fraction
 from functools import lru_cache
 from typing import NamedTuple
 
-from .money import apportion, clamp, half_up, share
+from .money import clamp, round_together, share
 from .records import Record, replace
 
 
@@ -102,8 +102,7 @@ def charge(items: Sequence[Taxable]) -> list[Amounts]:
         for place, tax in unknown:
             missing[tax].append((row, place, tax.ratio * item.bases.get(place, base)))
     for places in missing.values():
-        exact = [value for _, _, value in places]
-        shares = apportion(half_up(sum(exact[1:], exact[0])), exact)
+        shares = round_together([value for _, _, value in places])
         for (row, place, _), amount in zip(places, shares, strict=True):
             amounts[row][place] = amount
     return [_charged(item, taxes) for item, taxes in zip(items, amounts, strict=True)]

@@ -78,8 +78,8 @@ def _finalize_again(
     elif same_book and existing.total == sent.total and _is_same_system(existing, data):
         # It is read whole at each change, and a reading may be late. The first gave its terms.
         paid = {payment.id for payment in existing.payments if payment.status == "succeeded"}
-        news = [x for x in data.payments if x.id not in paid or x.status == "succeeded"]
-        record_payments(work, existing.id, news)
+        told = [x for x in data.payments if x.id not in paid or x.status == "succeeded"]
+        record_payments(work, existing.id, told)
     elif not same_book or existing.fingerprint != sent.fingerprint:
         raise conflict(existing, sent, data)
 

@@ -5,7 +5,6 @@ from decimal import Decimal
 from pydantic import ValidationError
 
 from creditnotes.domain import messages as m
-from creditnotes.domain.books import journal
 from creditnotes.domain.books.invoices import Invoice
 from creditnotes.domain.books.notes import Note, NoteLine
 from creditnotes.domain.books.unit_of_work import UnitOfWork
@@ -20,6 +19,7 @@ from creditnotes.domain.pricing.requested_lines import (
     price_standalone,
     requested_total,
 )
+from creditnotes.domain.settlement.credit_application import spend_elsewhere
 from creditnotes.domain.settlement.expiring_credit import grant
 from creditnotes.domain.settlement.issue_note import (
     blank_note,
@@ -113,9 +113,7 @@ def _spend_before_import(work: UnitOfWork, note: Note, remaining: Decimal) -> No
         credit = show(note.remaining, note.currency)
         detail = f"amount_remaining is more than the {credit} that the outcome leaves on the note"
         raise Refused("outcome_mismatch", detail)
-    work.put_note(note.spending(spent, "applied"))
-    legs = journal.move(spent, debit="customer_credit", credit="opening_balance")
-    work.post("import", note, legs)
+    spend_elsewhere(work, note, spent)
 
 
 def _draft_request(work: UnitOfWork, note_id: str, verb: str) -> m.CreateNote:

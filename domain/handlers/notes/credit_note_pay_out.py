@@ -3,7 +3,7 @@
 from creditnotes.domain import messages as m
 from creditnotes.domain.books.notes import Note
 from creditnotes.domain.books.unit_of_work import UnitOfWork
-from creditnotes.domain.settlement.connected_credit import require_payable_here
+from creditnotes.domain.settlement.connected_credit import require_mirrored
 from creditnotes.domain.settlement.credit_application import amount_to_spend, spendable_note
 from creditnotes.domain.settlement.outcomes import require_room
 from creditnotes.domain.settlement.refund_allocation import RefundTarget, draw
@@ -16,7 +16,7 @@ from ..refunds.refund_resolve import require_none_being_returned
 
 def pay_out(work: UnitOfWork, data: m.PayOutNote) -> None:
     note = spendable_note(work, data.credit_note_id, "paid out")
-    require_payable_here(work, note)
+    require_mirrored(work, note, "refund")
     if note.invoice_id and note.remaining:
         require_none_being_returned(paying_invoice(work, note))
     amount, target = _amount_to_pay_out(note, data), RefundTarget(bank_account=data.bank_account)

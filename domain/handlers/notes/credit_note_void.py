@@ -12,10 +12,8 @@ from creditnotes.domain.books.unit_of_work import UnitOfWork
 from creditnotes.domain.handlers.invoices.upstream_invoice import cancel_rest
 from creditnotes.domain.messages.facts import MakesNote
 from creditnotes.domain.pricing.requested_lines import plain_line
-from creditnotes.domain.settlement.connected_credit import (
-    require_reversible_here,
-    require_voidable_here,
-)
+from creditnotes.domain.settlement.connected_credit import require_mirrored, require_voidable_here
+from creditnotes.domain.settlement.credit_application import standing_credit
 from creditnotes.domain.settlement.expiring_credit import lapse, take_back
 from creditnotes.domain.settlement.issue_note import (
     move_line_states,
@@ -94,8 +92,13 @@ def _voidable(work: UnitOfWork, note: Note) -> int:
         if note.expired:
             raise refused("its credit has expired")
         raise refused("it has no unspent credit, and no open invoice to put its amount back on")
+    return _reversible_within(note, undone + amount)
+
+
+def _reversible_within(note: Note, settled: int) -> int:
+    """The most that can still be reversed if all debit notes together undo at most `settled`."""
     totals = range(note.reversed, note.total + 1)
-    return bisect_right(totals, undone + amount, key=lambda total: _settled(note, total)) - 1
+    return bisect_right(totals, settled, key=lambda total: _settled(note, total)) - 1
 
 
 def _settled(note: Note, part: int) -> int:
@@ -105,11 +108,7 @@ def _settled(note: Note, part: int) -> int:
 
 def _reversible_note(work: UnitOfWork, debit: Note) -> Note:
     assert debit.reverses
-    original = work.known_note(debit.reverses)
-    if original.kind == "debit" or original.voided or not original.is_issued:
-        state = "a debit note" if original.kind == "debit" else f"in status {original.status}"
-        raise Refused("invalid_transition", f"{original.id!r} is {state} and cannot be reversed")
-    return original
+    return standing_credit(work.known_note(debit.reverses), "reversed")
 
 
 def _require_no_open_refund(note: Note) -> None:
@@ -122,14 +121,10 @@ def _reversible(note: Note) -> int:
     unreversed = note.total - note.reversed
     if note.expired:
         # The customer never had what lapsed, so cannot be charged for it.
-        most = note.total - note.withholding - note.expired
-        totals = range(note.reversed, note.total + 1)
-        unreversed = max(0, bisect_right(totals, most, key=lambda x: _settled(note, x)) - 1)
-    return (
-        unreversed
-        if note.invoice_id and not note.is_overpayment
-        else min(unreversed, note.remaining)
-    )
+        unreversed = max(0, _reversible_within(note, note.total - note.withholding - note.expired))
+    if note.invoice_id and not note.is_overpayment:
+        return unreversed
+    return min(unreversed, note.remaining)
 
 
 def _amount(original: Note, total: Decimal | None) -> int:
@@ -175,7 +170,7 @@ def _debit_lines(original: Note, mirrored: list[Amounts]) -> list[NoteLine]:
 
 def _issue_debit(work: UnitOfWork, debit: Note, original: Note, amount: int) -> Note:
     if not debit.imported:
-        require_reversible_here(work, original)
+        require_mirrored(work, original, "void")
     cash = _settled(original, original.reversed + amount) - _settled(original, original.reversed)
     mirrored, taken_back = _mirror(original, amount), min(cash, original.remaining)
     after = replace(

@@ -1,15 +1,13 @@
 """Notes that a billing system issued or voided. They are imported, and move no money from here."""
 
-from decimal import Decimal
-
 from creditnotes.domain import messages as m
-from creditnotes.domain.books import journal
 from creditnotes.domain.books.invoices import Invoice
 from creditnotes.domain.books.notes import Note
 from creditnotes.domain.books.unit_of_work import UnitOfWork
 from creditnotes.domain.pricing.note_lines import Pricing, price_gross
 from creditnotes.domain.pricing.requested_lines import price_against, requested_total
 from creditnotes.domain.settlement.charge_allocation import place
+from creditnotes.domain.settlement.credit_application import spend_elsewhere
 from creditnotes.domain.settlement.issue_note import issue_credit
 from creditnotes.domain.settlement.outcomes import Link, Parts, check_caps
 from creditnotes.domain.settlement.refund_allocation import RefundTarget
@@ -168,11 +166,9 @@ def _follow(work: UnitOfWork, note: Note, data: m.NoteIssuedUpstream) -> None:
     if note.imported:
         before = note.outcome_as_issued()["out_of_band"] + note.applied
         before -= sum(application.amount for application in note.applications)
-        told = to_minor(data.out_of_band or Decimal(0), note.currency, "out_of_band")
+        told = optional_minor(data.out_of_band, note.currency, "out_of_band")
         if (amount := min(told - before, note.remaining)) > 0:
-            work.put_note(note.spending(amount, "applied"))
-            legs = journal.move(amount, debit="customer_credit", credit="opening_balance")
-            work.post("import", note, legs)
+            spend_elsewhere(work, note, amount)
 
 
 def _links(invoice: Invoice, refund_id: str, most: int) -> list[Link]:

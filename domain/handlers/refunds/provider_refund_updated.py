@@ -21,7 +21,7 @@ from creditnotes.domain.settlement.provider_refunds import (
 from creditnotes.domain.settlement.refund_lifecycle import fail, fail_part, paying_invoice, succeed
 from creditnotes.domain.values.money import to_minor
 from creditnotes.domain.values.records import replace
-from creditnotes.domain.values.refusals import MustWait, Refused, not_yet_known
+from creditnotes.domain.values.refusals import MustWait, Refused
 
 
 def update_refund(work: UnitOfWork, data: m.ProviderRefundUpdated) -> None:
@@ -92,8 +92,7 @@ def payments_referred_to(
     """The customer's own come first, and within those the newest."""
     found = work.payments_with(provider, reference)
     if not (found := [x for x in found if not accounts or work.account_of(x) in accounts]):
-        key = keys.reference(provider, reference)
-        raise not_yet_known(keys.describe(key), key)
+        raise keys.wait_for(keys.reference(provider, reference))
     found.sort(key=lambda x: work.known_invoice(x.invoice_id).customer_id != work.customer_id)
     work.invoice(found[0].invoice_id)
     return found
