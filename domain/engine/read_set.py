@@ -253,7 +253,8 @@ class ReadSet:
             amount = math.ceil(abs(line.amount)) + 1
             most += amount
             for tax in line.taxes:
-                by_rate = math.ceil(Fraction(amount * math.ceil(tax.rate), 100)) + 1
+                base = amount if tax.base is None else math.ceil(abs(tax.base))
+                by_rate = math.ceil(Fraction(base * math.ceil(tax.rate), 100)) + 1
                 most += by_rate if tax.amount is None else math.ceil(abs(tax.amount))
         most *= 10 ** DIGITS[data.currency]
         self.balances[book] = min(2**62, self.balances.get(book, 0) + most)

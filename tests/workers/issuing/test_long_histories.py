@@ -161,3 +161,14 @@ async def test_spending_a_credit_needs_and_lists_few_of_its_applications(twins):
     listed = [len(x["data"]["credit_note"]["applications"]) for x in events[2:]]
     assert listed == [*range(1, 101), *[1] * 21, 1, 2, 2, 123]
     assert [x["type"] for x in events[-2:]] == ["message.rejected", "credit_note.expired"]
+
+
+async def test_credit_pays_a_tax_whose_base_is_larger_than_its_line(twins):
+    await twins.send(*(goodwill("-10.00") for _ in range(20)))
+
+    # Import VAT is charged on the value of the goods, and the line is only the clearance fee.
+    fee = {"id": "clearance", "amount": "25.00", "taxes": [{"rate": "20", "base": "600.00"}]}
+    await twins.send(invoice("inv", lines=[fee]))
+
+    assert twins.model.books.invoices["inv"].credit_received == 14500
+    await twins.check()
