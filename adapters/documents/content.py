@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 from zoneinfo import ZoneInfo
 
 from creditnotes.domain.books.invoices import Period
@@ -13,6 +13,7 @@ from creditnotes.domain.messages.e_invoices import Terms
 from creditnotes.domain.messages.facts import Delivery
 from creditnotes.domain.messages.fields import Address, Party
 from creditnotes.domain.messages.routing import supplemented
+from creditnotes.domain.values.codes import NoteKind
 from creditnotes.domain.values.money import DIGITS
 
 from .text import one_line, paragraph
@@ -34,7 +35,7 @@ class Reference(NamedTuple):
 class Document:
     note: Note
     # The note's own, or "invoice" for a replacement invoice.
-    kind: str
+    kind: NoteKind | Literal["invoice"]
     zone: ZoneInfo
     day: date
     seller: Party

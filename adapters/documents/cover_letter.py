@@ -18,8 +18,6 @@ class CoverLetter(NamedTuple):
 def about_note(document: Document) -> CoverLetter:
     wording, note = Wording(document), document.note
     labels = wording.labels
-    credit = "credit_note" if note.invoice_id else "standalone_note"
-    title = labels["debit_note" if note.kind == "debit" else credit]
     facts = [
         (labels["invoice"], document.invoice.number if document.invoice else ""),
         (labels["reason"], wording.reason()),
@@ -28,7 +26,7 @@ def about_note(document: Document) -> CoverLetter:
         *wording.settlement(),
     ]
     listed = "\n".join(f"{label}: {value}" for label, value in facts if value)
-    subject = f"{title} {one_line(note.number)}"
+    subject = f"{wording.title()} {one_line(note.number)}"
     return _letter(
         wording, subject, labels["email"]["attached"], f"{subject}\n{listed}", document.memo
     )

@@ -30,6 +30,7 @@ LANGUAGES = ("en", "de", "fr", "es")
 _PRECISION = 80
 # Only the plural is wanted of a unit's name, and any large number gives it.
 _MANY = Decimal(100)
+_TITLES = {"debit": "debit_note", "invoice": "replacement"}
 _DURATIONS = {"DAY": "day", "WEE": "week", "MON": "month", "QAN": "quarter", "ANN": "year"}
 # A full-width yen sign would need an East Asian font on an otherwise Latin page, and the marks
 # of right-to-left locales would scramble a figure on a page that runs left to right.
@@ -110,6 +111,10 @@ class Wording:
 
     def country(self, given: str | None) -> str:
         return str(Locale(self.language).territories.get(country_code(given)) or given or "")
+
+    def title(self) -> str:
+        credit = "credit_note" if self.document.note.invoice_id else "standalone_note"
+        return str(self.labels[_TITLES.get(self.document.kind, credit)])
 
     def reason(self) -> str:
         note = self.document.note

@@ -17,7 +17,7 @@ from .eligibility import NoEInvoice, require_issued, standard_faults, tax_in_tax
 from .france import french_faults
 from .germany import german_faults
 from .model import EInvoice, Line, Money, Remark, Totals, VatGroup
-from .parties import representative, shipment, trade_party
+from .parties import representative, stated_delivery, trade_party
 from .payment import instructions, payment_faults
 from .peppol import peppol_faults
 from .profiles import Rules, legal_remarks, rules_for
@@ -83,7 +83,7 @@ def _assemble(wording: Wording, breakdown: Breakdown, rules: Rules) -> EInvoice:
         seller=trade_party(document.seller, rules, outside_vat=outside_vat, is_seller=True),
         buyer=trade_party(document.buyer, rules, outside_vat=outside_vat, is_seller=False),
         tax_representative=representative(agent) if agent and not outside_vat else None,
-        shipment=shipment(document.delivery, rules, needs_address="K" in breakdown.codes),
+        delivery=stated_delivery(document.delivery, rules, needs_address="K" in breakdown.codes),
         payment_means=instructions(document.terms.payment_means, rules),
         payment_terms="\n".join(filter(None, (*terms, wording.replacement_notice()))),
         groups=[_group(wording, rules, *row) for row in breakdown.groups.items()],

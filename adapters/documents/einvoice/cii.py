@@ -5,6 +5,8 @@ from dataclasses import replace
 from datetime import date
 
 from creditnotes.domain.messages.e_invoices import PaymentMeans
+from creditnotes.domain.messages.facts import Delivery
+from creditnotes.domain.messages.fields import Address
 from creditnotes.domain.values.notation import quantity_view
 
 from ..content import Days, Document
@@ -12,7 +14,7 @@ from . import model
 from .building import e_invoice_of
 from .elements import Element, Syntax, place_of_lines
 from .eligibility import NoEInvoice
-from .model import EInvoice, Identifier, PostalAddress, TradeParty
+from .model import EInvoice, Identifier, TradeParty
 from .requirements import cii_faults
 
 _PREFIX = "urn:un:unece:uncefact:data:standard:"
@@ -59,7 +61,7 @@ def as_cii(invoice: EInvoice, max_bytes: int | None = None) -> bytes:
             "rsm:SupplyChainTradeTransaction",
             place_of_lines(),
             _agreement(invoice),
-            _delivery(invoice.shipment),
+            _delivery(invoice.delivery),
             _settlement(invoice),
         ),
     )
@@ -121,7 +123,7 @@ def _party(role: str, party: TradeParty) -> Element:
     )
 
 
-def _address(address: PostalAddress | None) -> Element:
+def _address(address: Address | None) -> Element:
     if not address:
         return None
     return group(
@@ -136,12 +138,12 @@ def _address(address: PostalAddress | None) -> Element:
     )
 
 
-def _delivery(shipment: model.Shipment) -> Element:
+def _delivery(delivery: Delivery) -> Element:
     name = "ApplicableHeaderTradeDelivery"
     stated = group(
         name,
-        group("ShipToTradeParty", value("Name", shipment.name), _address(shipment.address)),
-        _day("ActualDeliverySupplyChainEvent/OccurrenceDateTime", shipment.day),
+        group("ShipToTradeParty", value("Name", delivery.name), _address(delivery.address)),
+        _day("ActualDeliverySupplyChainEvent/OccurrenceDateTime", delivery.delivered_on),
     )
     # The schema demands it even when it is empty.
     return _CII.element(name, "ram") if stated is None else stated

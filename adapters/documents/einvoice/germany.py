@@ -18,5 +18,5 @@ def german_faults(invoice: EInvoice, rules: Rules) -> Iterator[str]:
             yield f"the seller has no {name}"
     for role, party in both_parties(invoice).items():
         yield from address_faults(role, party.address, "city", "postal_code")
-    if address := invoice.shipment.address:
+    if address := invoice.delivery.address:
         yield from address_faults("the delivery", address, "city", "postal_code")

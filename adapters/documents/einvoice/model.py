@@ -6,6 +6,8 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from creditnotes.domain.messages.e_invoices import PaymentMeans
+from creditnotes.domain.messages.facts import Delivery
+from creditnotes.domain.messages.fields import Address
 from creditnotes.domain.values.money import DIGITS, to_major
 
 from ..content import Days, Reference
@@ -34,21 +36,10 @@ class Remark(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class PostalAddress:
-    line1: str | None
-    line2: str | None
-    line3: str | None
-    city: str | None
-    postal_code: str | None
-    region: str | None
-    country: str | None
-
-
-@dataclass(frozen=True, kw_only=True)
 class TradeParty:
     name: str | None
     trading_name: str | None = None
-    address: PostalAddress
+    address: Address
     vat_id: str | None
     tax_registration: Identifier | None = None
     legal_id: Identifier | None = None
@@ -57,13 +48,6 @@ class TradeParty:
     contact_name: str | None = None
     phone: str | None = None
     email: str | None = None
-
-
-@dataclass(frozen=True, kw_only=True)
-class Shipment:
-    name: str | None
-    day: date | None
-    address: PostalAddress | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,7 +110,7 @@ class EInvoice:
     seller: TradeParty
     buyer: TradeParty
     tax_representative: TradeParty | None
-    shipment: Shipment
+    delivery: Delivery
     payment_means: PaymentMeans | None
     payment_terms: str
     groups: list[VatGroup]

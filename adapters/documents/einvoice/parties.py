@@ -7,7 +7,7 @@ from ..codes import ENDPOINT_SCHEMES, IDENTIFIER_SCHEMES, country_code
 from ..content import address_of
 from ..text import one_line
 from .eligibility import vat_id
-from .model import Identifier, PostalAddress, Shipment, TradeParty
+from .model import Identifier, TradeParty
 from .profiles import Rules
 
 
@@ -41,12 +41,12 @@ def representative(party: Party) -> TradeParty:
     return TradeParty(name=name, address=_address(address_of(party)), vat_id=vat_id(party))
 
 
-def shipment(delivery: Delivery, rules: Rules, *, needs_address: bool) -> Shipment:
+def stated_delivery(delivery: Delivery, rules: Rules, *, needs_address: bool) -> Delivery:
     given = delivery.address
     address = _address(given) if given and country_code(given.country) else None
     if address and rules.german and not (needs_address or (address.city and address.postal_code)):
         address = None
-    return Shipment(name=delivery.name, day=delivery.delivered_on, address=address)
+    return delivery.model_copy(update={"address": address})
 
 
 def _identifier(value: str | None, scheme: str | None) -> Identifier | None:
@@ -71,13 +71,6 @@ def _endpoint(party: Party, rules: Rules) -> Identifier | None:
     return None
 
 
-def _address(address: Address) -> PostalAddress:
-    return PostalAddress(
-        line1=one_line((address.line1 or "").replace("\n", ", ")),
-        line2=address.line2,
-        line3=address.line3,
-        city=address.city,
-        postal_code=address.postal_code,
-        region=address.region,
-        country=country_code(address.country),
-    )
+def _address(address: Address) -> Address:
+    street = one_line((address.line1 or "").replace("\n", ", "))
+    return address.model_copy(update={"line1": street, "country": country_code(address.country)})

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator
 
-from .model import EInvoice, PostalAddress, TradeParty
+from creditnotes.domain.messages.fields import Address
+
+from .model import EInvoice, TradeParty
 
 
 def both_parties(invoice: EInvoice) -> dict[str, TradeParty]:
@@ -16,7 +18,7 @@ def endpoint_faults(invoice: EInvoice, *, takes_email: bool) -> Iterator[str]:
             yield f"{fault}, or email in its place" if takes_email else fault
 
 
-def address_faults(role: str, address: PostalAddress, *names: str) -> Iterator[str]:
+def address_faults(role: str, address: Address, *names: str) -> Iterator[str]:
     return (f"{role} has no address.{name}" for name in names if not getattr(address, name))
 
 

@@ -1,13 +1,15 @@
 """An e-invoice as UBL 2.1: a CreditNote, or else an Invoice."""
 
 from creditnotes.domain.messages.e_invoices import PaymentMeans
+from creditnotes.domain.messages.facts import Delivery
+from creditnotes.domain.messages.fields import Address
 from creditnotes.domain.values.notation import quantity_view
 
 from ..content import Days, Document
 from . import model
 from .building import e_invoice_of
 from .elements import Element, Syntax, place_of_lines
-from .model import EInvoice, Identifier, Money, PostalAddress, TradeParty
+from .model import EInvoice, Identifier, Money, TradeParty
 
 _PREFIX = "urn:oasis:names:specification:ubl:schema:xsd:"
 _UBL = Syntax(
@@ -49,7 +51,7 @@ def as_ubl(invoice: EInvoice, max_bytes: int | None = None) -> bytes:
         _party("AccountingSupplierParty", invoice.seller, means.creditor_id if means else None),
         _party("AccountingCustomerParty", invoice.buyer),
         _representative(invoice.tax_representative),
-        _delivery(invoice.shipment),
+        _delivery(invoice.delivery),
         _payment_means(means),
         group("PaymentTerms", value("Note", invoice.payment_terms)),
         group(
@@ -119,12 +121,12 @@ def _representative(party: TradeParty | None) -> Element:
     )
 
 
-def _delivery(shipment: model.Shipment) -> Element:
+def _delivery(delivery: Delivery) -> Element:
     return group(
         "Delivery",
-        value("ActualDeliveryDate", shipment.day),
-        _address("DeliveryLocation/Address", shipment.address) if shipment.address else None,
-        group("DeliveryParty/PartyName", value("Name", shipment.name)),
+        value("ActualDeliveryDate", delivery.delivered_on),
+        _address("DeliveryLocation/Address", delivery.address) if delivery.address else None,
+        group("DeliveryParty/PartyName", value("Name", delivery.name)),
     )
 
 
@@ -136,7 +138,7 @@ def _registration(number: str | None, scheme: str | None) -> Element:
     )
 
 
-def _address(path: str, address: PostalAddress) -> Element:
+def _address(path: str, address: Address) -> Element:
     return group(
         path,
         value("StreetName", address.line1),

@@ -20,7 +20,6 @@ from ..vat import category_code, is_vat, without_rounding
 from ..wording import Wording
 from .room import LIST_ROW_BYTES, ROOM_BYTES, TABLE_ROW_BYTES, Room
 
-_TITLES = {"debit": "debit_note", "invoice": "replacement"}
 _LETTER_PAPER = {"US", "CA", "MX"}
 _POSTCODE_LAST = {"US", "CA", "GB", "IE", "AU", "NZ", "IN", "JP", "SG", "ZA"}
 # With more, the total may be pages away, so the head of the page repeats it.
@@ -47,7 +46,6 @@ def lay_out(document: Document, room_bytes: int = ROOM_BYTES) -> dict[str, Any]:
     """The lines and taxes for which there is no room are summed up in one row each."""
     note, wording = document.note, Wording(document)
     labels, state = wording.labels, _state(document)
-    title = "credit_note" if note.invoice_id else "standalone_note"
     lines, rounding = without_rounding(note)
     country = country_code(address_of(document.buyer).country)
     room, every_tax_note = Room(room_bytes), _tax_notes(wording)
@@ -64,7 +62,7 @@ def lay_out(document: Document, room_bytes: int = ROOM_BYTES) -> dict[str, Any]:
         "language": wording.language,
         "paper": "us-letter" if country in _LETTER_PAPER else "a4",
         "day": [document.day.year, document.day.month, document.day.day],
-        "title": labels[_TITLES.get(document.kind, title)],
+        "title": wording.title(),
         "number": one_line(note.number),
         "stamp": labels[state] if state else "",
         "notice": labels[f"{state}_notice"] if state else wording.replacement_notice(),
