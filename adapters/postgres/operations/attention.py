@@ -19,11 +19,9 @@ from ..rows import shaped
 from ..webhooks import webhook_reports
 from .attention_commands import Remedy, Row
 from .attention_kinds import KINDS, RECENTLY_REFUSED, Kind
-from .outbox_kinds import OUTBOX_KINDS
 
 FAILING_ENDPOINT = "failing_endpoint"
-_KINDS = (*KINDS, *OUTBOX_KINDS)
-NAMES = (*(kind.name for kind in _KINDS), FAILING_ENDPOINT)
+NAMES = (*(kind.name for kind in KINDS), FAILING_ENDPOINT)
 _LIMITS = """WITH limits AS (
     SELECT clock() - $1::interval AS refused_since, clock() - $2::interval AS pending_before)"""
 _LARGEST_BODY_READ = 32 * 1024
@@ -100,7 +98,7 @@ async def groups(
         await _group(
             connection, kind, limits, refusals, most * (not only or kind.name in only), skip
         )
-        for kind in _KINDS
+        for kind in KINDS
     ]
     endpoints = [
         _endpoint_item(endpoint)
@@ -113,8 +111,12 @@ async def groups(
 
 def group_of(kind: str, title: str, action: str, items: list[Fault], most: int, skip: int) -> Group:
     """For a kind that holds no money and has few items."""
-    shown = [shaped(Item, _NOTHING_KNOWN | item, kind=kind) for item in items[skip : skip + most]]
+    shown = [item_of(kind, **item) for item in items[skip : skip + most]]
     return Group(kind=kind, title=title, action=action, count=len(items), amounts={}, items=shown)
+
+
+def item_of(kind: str, **known: object) -> Item:
+    return shaped(Item, _NOTHING_KNOWN | known, kind=kind)
 
 
 async def dismiss(

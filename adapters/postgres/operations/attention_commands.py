@@ -97,7 +97,7 @@ def end_disputes(item: Row) -> list[str]:
     for dispute_id in item["dispute_ids"]:
         named = {"payment_id": item["payment_id"]} | ({"id": dispute_id} if dispute_id else {})
         results = (named | {"status": status} for status in ("won", "lost"))
-        commands += _publishing_one_of("payment.disputed", *results)
+        commands += publishing_one_of("payment.disputed", *results)
     return commands
 
 
@@ -105,12 +105,12 @@ def supplement(item: Row) -> list[str]:
     kind = "credit_note" if item["credit_note_id"] else "invoice"
     record_id = item[f"{kind}_id"]
     return [
-        *_publishing_one_of(f"{kind}.supplement", {f"{kind}_id": record_id}),
+        *publishing_one_of(f"{kind}.supplement", {f"{kind}_id": record_id}),
         shlex.join(["creditnotes", "dismiss", f"--e-invoice={record_id}"]),
     ]
 
 
-def _publishing_one_of(kind: str, *choices: Row) -> list[str]:
+def publishing_one_of(kind: str, *choices: Row) -> list[str]:
     """They share a message id, so only one takes effect. It is new, as a refusal uses one up."""
     envelope = {"id": str(uuid.uuid4()), "source": "cli", "type": kind}
     messages = (shlex.quote(json.dumps(envelope | {"data": data})) for data in choices)

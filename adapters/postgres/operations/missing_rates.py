@@ -1,14 +1,11 @@
 """Invoices and standalone notes whose entries cannot be shown in their entity's currency."""
 
-import json
-import shlex
-import uuid
 from collections.abc import Mapping
 
 from ..books import rates
 from ..database import Connection
-from ..rows import shaped
-from .attention import Group, Item
+from .attention import Group, Item, item_of
+from .attention_commands import publishing_one_of
 
 MISSING_RATE = "missing_rate"
 _ACTION = (
@@ -37,12 +34,9 @@ async def group(
 def _item(missing: rates.MissingRate) -> Item:
     kind = "invoice" if missing.invoice_id else "credit_note"
     data = {f"{kind}_id": missing.invoice_id or missing.note_id, "exchange_rate": "RATE"}
-    message = {"id": str(uuid.uuid4()), "source": "cli", "type": f"{kind}.supplement", "data": data}
     holder = f"the invoice {missing.invoice_id}" if missing.invoice_id else "it"
-    return shaped(
-        Item,
-        dict.fromkeys(Item.__annotations__),
-        kind=MISSING_RATE,
+    return item_of(
+        MISSING_RATE,
         subject=missing.note_number or missing.invoice_id,
         cause=f"{holder} does not say what 1 {missing.currency} is in {missing.books_currency}",
         since=missing.since,
@@ -50,5 +44,5 @@ def _item(missing: rates.MissingRate) -> Item:
         invoice_id=missing.invoice_id,
         credit_note_id=missing.note_id,
         credit_note_number=missing.note_number,
-        commands=[f"printf %s {shlex.quote(json.dumps(message))} | creditnotes publish --wait -"],
+        commands=publishing_one_of(f"{kind}.supplement", data),
     )

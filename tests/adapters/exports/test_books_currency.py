@@ -148,6 +148,7 @@ async def test_a_note_without_a_rate_is_issued_listed_and_given_one(installation
         goodwill(entity="us"),
     )
     assert [x["credit_note_id"] for x in await listed()] == ["cn", "gift"]
+    assert [x["ways"] for x in await listed()] == [[], []]
     assert {x["books_amount"] for x in await rows_of(installation, "journal")} == {""}
     assert {x["books_tax"] for x in await rows_of(installation, "tax")} == {""}
     assert {x["books_closing"] for x in await rows_of(installation, "rollforward")} == {""}
