@@ -164,7 +164,7 @@ async def books_in_brief(connection: Connection, customer_ids: Sequence[str]) ->
         "credit_notes": await reports.notes_of(connection, customer_ids) if few_notes else [],
         "note_totals": [] if few_notes else await summaries.note_totals(connection, customer_ids),
         "invoices": await reports.invoices_of(connection, customer_ids) if few_invoices else [],
-        "balances": await summaries.open_balances(connection, customer_ids, MOST_ROWS + 1),
+        "balances": await reports.balances_of(connection, customer_ids, first_open=MOST_ROWS + 1),
         "unlinked": await summaries.count_unlinked(connection, customer_ids),
     }
 

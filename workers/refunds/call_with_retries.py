@@ -110,7 +110,7 @@ class Sending:
         doubt = None
         if self._attempts or self._call.lease > 1:
             async with self._pool.acquire() as connection:
-                doubt = await refund_calls.doubt(connection, self._call)
+                doubt = await refund_calls.unanswered_attempts(connection, self._call)
         since_restore = datetime.now(UTC) - self._restored_from if self._restored_from else None
         lifetime = account.provider.key_lifetime
         step = retry_rules.before_sending(doubt, self._call.age, lifetime, since_restore)

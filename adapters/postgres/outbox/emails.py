@@ -1,6 +1,6 @@
 """The names of emails in the outbox, and how far one has come."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from ..database import Connection
 
@@ -8,7 +8,7 @@ KIND = ACCOUNT = "email"
 
 
 class Progress(NamedTuple):
-    state: str
+    state: Literal["due", "done", "refused", "dismissed"]
     is_under_way: bool
     last_error: str | None
 

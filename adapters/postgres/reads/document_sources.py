@@ -6,8 +6,9 @@ from creditnotes.domain.books.invoices import Invoice
 from creditnotes.domain.books.notes import Note
 from creditnotes.domain.values import jsontext
 
-from ..books.loading import invoices_where, notes_where
+from ..books.loading import invoices_where
 from ..database import Connection
+from .queries import load_note
 
 
 class Source(NamedTuple):
@@ -23,7 +24,7 @@ class Rebill(NamedTuple):
 
 
 async def source_of(connection: Connection, note_id: str) -> Source | None:
-    note = await _note(connection, note_id)
+    note = await load_note(connection, note_id)
     return await source_for(connection, note) if note else None
 
 
@@ -31,7 +32,7 @@ async def source_for(
     connection: Connection, note: Note, reversed_note: Note | None = None
 ) -> Source:
     if note.reverses and not reversed_note:
-        reversed_note = await _note(connection, note.reverses)
+        reversed_note = await load_note(connection, note.reverses)
     if note.invoice_id or {"seller", "customer"} <= note.details.keys():
         return Source(note, reversed_note, {})
     return Source(note, reversed_note, await _last_billed(connection, reversed_note or note))
@@ -60,10 +61,6 @@ async def replacements_named(connection: Connection, name: str) -> list[str]:
         name,
     )
     return [row["id"] for row in rows]
-
-
-async def _note(connection: Connection, note_id: str) -> Note | None:
-    return next(iter(await notes_where(connection, "id = $2", note_id)), None)
 
 
 async def _last_billed(connection: Connection, note: Note) -> dict[str, Any]:

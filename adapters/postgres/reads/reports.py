@@ -16,6 +16,7 @@ from ..database import Connection
 from ..queue import packing
 from ..queue.batches import NOT_HELD
 from ..queue.lanes import bare_envelope
+from ..rows import shaped
 
 
 async def anything_due(connection: Connection, up_to: int, within: timedelta) -> bool:
@@ -103,22 +104,22 @@ async def notes_of(
     return [note_view(note) for note in await notes_where(connection, condition, customer_ids)]
 
 
-async def balances_of(connection: Connection, customer_ids: Sequence[str]) -> list[shapes.Balance]:
+async def balances_of(
+    connection: Connection, customer_ids: Sequence[str], *, first_open: int | None = None
+) -> list[shapes.Balance]:
+    """All of them, or with `first_open`, up to that many of those that are above zero."""
+    condition = "remaining > 0" if first_open else "draft IS NULL"
     rows = await connection.fetch(
-        """
-        SELECT customer_id, entity, currency, sum(remaining)::text AS amount FROM notes
-        WHERE customer_id = ANY($1) AND draft IS NULL GROUP BY 1, 2, 3 ORDER BY 1, 2, 3
+        f"""
+        SELECT customer_id, entity, currency, sum(remaining) AS amount FROM notes
+        WHERE customer_id = ANY($1) AND {condition} GROUP BY 1, 2, 3 ORDER BY 1, 2, 3 LIMIT $2
         """,
         customer_ids,
+        first_open,
     )
     return [
-        {
-            "customer_id": customer_id,
-            "entity": entity,
-            "currency": currency,
-            "amount": to_major(int(amount), currency),
-        }
-        for customer_id, entity, currency, amount in rows
+        shaped(shapes.Balance, row, amount=to_major(int(row["amount"]), row["currency"]))
+        for row in rows
     ]
 
 

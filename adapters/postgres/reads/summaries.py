@@ -7,9 +7,6 @@ from typing import Any, NamedTuple
 
 from typing_extensions import TypedDict
 
-from creditnotes.domain.engine import shapes
-from creditnotes.domain.values.money import to_major
-
 from ..books.note_rules import SIGN
 from ..database import PLAN_FENCE, Connection
 from ..queue import packing
@@ -135,23 +132,6 @@ async def note_totals(connection: Connection, customer_ids: Sequence[str]) -> li
     )
     return [
         shaped(NoteTotals, {k: v if k == "currency" else int(v) for k, v in row.items()})
-        for row in rows
-    ]
-
-
-async def open_balances(
-    connection: Connection, customer_ids: Sequence[str], limit: int
-) -> list[shapes.Balance]:
-    rows = await connection.fetch(
-        """
-        SELECT customer_id, entity, currency, sum(remaining) AS amount FROM notes
-        WHERE customer_id = ANY($1) AND remaining > 0 GROUP BY 1, 2, 3 ORDER BY 1, 2, 3 LIMIT $2
-        """,
-        customer_ids,
-        limit,
-    )
-    return [
-        shaped(shapes.Balance, row, amount=to_major(int(row["amount"]), row["currency"]))
         for row in rows
     ]
 

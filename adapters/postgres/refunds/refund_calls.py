@@ -122,7 +122,7 @@ async def provider_of(connection: Connection, refund_id: str) -> str:
     return str(await connection.fetchval("SELECT provider FROM refunds WHERE id = $1", refund_id))
 
 
-async def doubt(connection: Connection, call: Call) -> UnansweredAttempts | None:
+async def unanswered_attempts(connection: Connection, call: Call) -> UnansweredAttempts | None:
     row = await connection.fetchrow(
         f"""
         SELECT now() - min(started_at), now() - max(started_at) FROM refund_attempts

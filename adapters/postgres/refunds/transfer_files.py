@@ -9,8 +9,8 @@ from creditnotes.domain.values import jsontext
 from ..database import Connection
 
 _TRANSFERS = """
-SELECT refunds.id, entity, number, amount, refunds.currency, status, bank_account, transfer_file,
-    note_id, notes.customer_id
+SELECT refunds.id, entity, number AS note_number, amount, refunds.currency, status,
+    bank_account AS account, transfer_file AS file_id, note_id, notes.customer_id
 FROM refunds JOIN notes ON notes.id = note_id"""
 
 
@@ -49,13 +49,13 @@ class ListedFile(NamedTuple):
 
 
 async def pending(connection: Connection) -> list[Transfer]:
-    condition = "status = 'pending' AND origin = 'bank'"
-    return _transfers(await connection.fetch(f"{_TRANSFERS} WHERE {condition} ORDER BY refunds.id"))
+    query = f"{_TRANSFERS} WHERE status = 'pending' AND origin = 'bank' ORDER BY refunds.id"
+    return list(map(_transfer, await connection.fetch(query)))
 
 
 async def in_file(connection: Connection, file_id: str) -> list[Transfer]:
     query = f"{_TRANSFERS} WHERE transfer_file = $1 ORDER BY number, refunds.id"
-    return _transfers(await connection.fetch(query, file_id))
+    return list(map(_transfer, await connection.fetch(query, file_id)))
 
 
 async def add(connection: Connection, file: TransferFile, positions: list[int]) -> None:
@@ -71,10 +71,7 @@ async def add(connection: Connection, file: TransferFile, positions: list[int]) 
 
 async def find(connection: Connection, file_id: str) -> tuple[TransferFile, list[int]] | None:
     """The file, and the positions of the messages that put refunds into it."""
-    row = await connection.fetchrow(
-        "SELECT * FROM transfer_files WHERE id = $1",
-        file_id,
-    )
+    row = await connection.fetchrow("SELECT * FROM transfer_files WHERE id = $1", file_id)
     if not row:
         return None
     debtor = jsontext.reread(row["debtor"].encode())
@@ -115,19 +112,6 @@ async def came_to_nothing(connection: Connection) -> int:
     )
 
 
-def _transfers(rows: list[Any]) -> list[Transfer]:
-    return [
-        Transfer(
-            id=row["id"],
-            entity=row["entity"],
-            note_number=row["number"],
-            amount=row["amount"],
-            currency=row["currency"],
-            status=row["status"],
-            account=row["bank_account"] and jsontext.reread(row["bank_account"].encode()),
-            file_id=row["transfer_file"],
-            note_id=row["note_id"],
-            customer_id=row["customer_id"],
-        )
-        for row in rows
-    ]
+def _transfer(row: Any) -> Transfer:
+    account = row["account"] and jsontext.reread(row["account"].encode())
+    return Transfer(**dict(row) | {"account": account})

@@ -28,7 +28,6 @@ State = Literal[
     "accepted",
 ]
 STATES: tuple[State, ...] = get_args(State)
-NEEDS_A_PERSON = ("flagged", "failed")
 
 _UNSETTLED = f"""
 SELECT refund.*, call.due_at, coalesce(call.account, refund.provider) AS account,
