@@ -25,30 +25,28 @@ AUDITS = (
     Audit(
         "approval",
         _REQUESTS,
-        (
-            Rule(
-                UNAPPROVED,
-                "its names are not those of the senders of its messages",
-                "(requested_by, decided_by) IS DISTINCT FROM (asker, answerer)",
-            ),
-            Rule(
-                UNAPPROVED,
-                "no other person with an approver's role approved it",
-                """status = 'approved' AND NOT coalesce(
-                    may_approve AND answer = 'credit_note.approve' AND answerer <> asker, false)""",
-            ),
-            Rule(
-                UNAPPROVED,
-                "it is not approved, but the journal has rows for it",
-                "has_moved AND status IN ('pending', 'rejected', 'withdrawn')",
-            ),
-            Rule(
-                UNAPPROVED,
-                "it gave {}, but the journal has no row for it",
-                "NOT has_moved AND status = 'approved' AND amount > 0",
-                "amount",
-            ),
-            Rule(UNAPPROVED, "its note tells it otherwise", "is_on_note IS NOT TRUE"),
+        Rule(
+            UNAPPROVED,
+            "its names are not those of the senders of its messages",
+            "(requested_by, decided_by) IS DISTINCT FROM (asker, answerer)",
         ),
+        Rule(
+            UNAPPROVED,
+            "no other person with an approver's role approved it",
+            """status = 'approved' AND NOT coalesce(
+                    may_approve AND answer = 'credit_note.approve' AND answerer <> asker, false)""",
+        ),
+        Rule(
+            UNAPPROVED,
+            "it is not approved, but the journal has rows for it",
+            "has_moved AND status IN ('pending', 'rejected', 'withdrawn')",
+        ),
+        Rule(
+            UNAPPROVED,
+            "it gave {}, but the journal has no row for it",
+            "NOT has_moved AND status = 'approved' AND amount > 0",
+            "amount",
+        ),
+        Rule(UNAPPROVED, "its note tells it otherwise", "is_on_note IS NOT TRUE"),
     ),
 )

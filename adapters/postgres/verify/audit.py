@@ -1,7 +1,6 @@
 """An audit is a query that recomputes each record, and the rules that its rows must keep."""
 
 from collections.abc import AsyncIterator
-from dataclasses import dataclass
 from decimal import Decimal
 from typing import NamedTuple
 
@@ -59,13 +58,11 @@ def booked(account: str, column: str, recomputed: str) -> Rule:
     return same(JOURNAL_MISMATCH, text, column, recomputed)
 
 
-@dataclass(frozen=True)
 class Audit:
     """`query` gives `id`, `number`, `currency` and `part`, besides what the rules read."""
 
-    record: str
-    query: str
-    rules: tuple[Rule, ...]
+    def __init__(self, record: str, query: str, *rules: Rule) -> None:
+        self.record, self.query, self.rules = record, query, rules
 
     async def faults(self, connection: Connection) -> AsyncIterator[Fault]:
         checks = ", ".join(

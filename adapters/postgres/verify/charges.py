@@ -140,11 +140,9 @@ AUDITS = (
     Audit(
         "charge",
         _CHARGES,
-        (
-            within(STALE_TOTAL, "its payments lost {}, but its disputes {}", "lost", "all_lost"),
-            within(OVER_REFUND, "its payments can refund {}, but it has {} left", "shown", "room"),
-        ),
+        within(STALE_TOTAL, "its payments lost {}, but its disputes {}", "lost", "all_lost"),
+        within(OVER_REFUND, "its payments can refund {}, but it has {} left", "shown", "room"),
     ),
-    Audit("charge", _OUR_REFUNDS, (_TOO_MUCH,)),
-    Audit("invoice", _OUR_GIFTS, (_TOO_MUCH,)),
+    Audit("charge", _OUR_REFUNDS, _TOO_MUCH),
+    Audit("invoice", _OUR_GIFTS, _TOO_MUCH),
 )

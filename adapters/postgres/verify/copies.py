@@ -37,32 +37,25 @@ AUDITS = (
     Audit(
         "note",
         _COPIES,
-        (
-            same(
-                LOST_WORK,
-                "its billing system has credit of {}, but should have {}, and no write is due",
-                "credit",
-                # While a refund is open, Chargebee has none of the note's credit yet.
-                "CASE WHEN is_settled AND NOT (imported OR credit_only) THEN free"
-                " ELSE least(credit, free) END",
-            ),
-            Rule(
-                LOST_WORK,
-                "its copies come to {}, but it stands at {}, and no write is due",
-                "has_copy AND (credited > standing + taken_back"
-                " OR is_settled AND credited < standing)",
-                "credited",
-                "standing",
-            ),
+        same(
+            LOST_WORK,
+            "its billing system has credit of {}, but should have {}, and no write is due",
+            "credit",
+            # While a refund is open, Chargebee has none of the note's credit yet.
+            "CASE WHEN is_settled AND NOT (imported OR credit_only) THEN free"
+            " ELSE least(credit, free) END",
+        ),
+        Rule(
+            LOST_WORK,
+            "its copies come to {}, but it stands at {}, and no write is due",
+            "has_copy AND (credited > standing + taken_back OR is_settled AND credited < standing)",
+            "credited",
+            "standing",
         ),
     ),
     Audit(
         "refund",
         _PAID_TOO_SOON,
-        (
-            Rule(
-                OVER_REFUND, "it paid {} of credit that the billing system spent", "true", "amount"
-            ),
-        ),
+        Rule(OVER_REFUND, "it paid {} of credit that the billing system spent", "true", "amount"),
     ),
 )

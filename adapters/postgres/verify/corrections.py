@@ -32,18 +32,14 @@ AUDITS = (
     Audit(
         "customer",
         _EXPIRING,
-        (
-            within(OVER_CREDIT, "{} expires or has expired, of {} granted", "standing", "granted"),
-            Rule(OVER_CREDIT, "{} of credit has lost its expiry", "missing > 0", "missing"),
-        ),
+        within(OVER_CREDIT, "{} expires or has expired, of {} granted", "standing", "granted"),
+        Rule(OVER_CREDIT, "{} of credit has lost its expiry", "missing > 0", "missing"),
     ),
     Audit(
         "refund",
         _TRANSFERS,
-        (
-            Rule(BAD_DOCUMENT, "it draws on no payment of its note's invoice", "is_astray"),
-            Rule(BAD_DOCUMENT, "it was paid, and has no date or reference", "lacks_statement"),
-            Rule(BAD_DOCUMENT, "it failed in a file, with no rejection", "lacks_rejection"),
-        ),
+        Rule(BAD_DOCUMENT, "it draws on no payment of its note's invoice", "is_astray"),
+        Rule(BAD_DOCUMENT, "it was paid, and has no date or reference", "lacks_statement"),
+        Rule(BAD_DOCUMENT, "it failed in a file, with no rejection", "lacks_rejection"),
     ),
 )

@@ -19,16 +19,14 @@ AUDITS = (
     Audit(
         "customer",
         _ERASED,
-        (
-            Rule(NOT_ERASED, "is erased, but their details are stored", "has_details"),
-            Rule(
-                NOT_ERASED,
-                "is erased, but {} invoice(s) and {} note(s) hold personal data",
-                "invoices + notes > 0",
-                "invoices",
-                "notes",
-                is_money=False,
-            ),
+        Rule(NOT_ERASED, "is erased, but their details are stored", "has_details"),
+        Rule(
+            NOT_ERASED,
+            "is erased, but {} invoice(s) and {} note(s) hold personal data",
+            "invoices + notes > 0",
+            "invoices",
+            "notes",
+            is_money=False,
         ),
     ),
 )

@@ -27,26 +27,24 @@ AUDITS = (
     Audit(
         "journal_entry",
         _ENTRIES,
-        (
-            same(UNBALANCED_JOURNAL, "its debits and credits differ by {}", "balance", "0"),
-            same(
-                UNBALANCED_JOURNAL,
-                "it has {} accounts and {} amounts",
-                "accounts",
-                "amounts",
-                is_money=False,
-            ),
-            Rule(JOURNAL_MISMATCH, "it books a document that is missing", "is_orphan"),
-            Rule(
-                JOURNAL_MISMATCH,
-                "its customer, entity or currency is not its document's",
-                "is_astray AND NOT is_orphan",
-            ),
+        same(UNBALANCED_JOURNAL, "its debits and credits differ by {}", "balance", "0"),
+        same(
+            UNBALANCED_JOURNAL,
+            "it has {} accounts and {} amounts",
+            "accounts",
+            "amounts",
+            is_money=False,
+        ),
+        Rule(JOURNAL_MISMATCH, "it books a document that is missing", "is_orphan"),
+        Rule(
+            JOURNAL_MISMATCH,
+            "its customer, entity or currency is not its document's",
+            "is_astray AND NOT is_orphan",
         ),
     ),
     Audit(
         "message",
         _UNANSWERED,
-        (Rule(LOST_WORK, "it was accepted, has no final result, and is in no queue", "true"),),
+        Rule(LOST_WORK, "it was accepted, has no final result, and is in no queue", "true"),
     ),
 )

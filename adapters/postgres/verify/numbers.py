@@ -22,7 +22,7 @@ _REPEATS = Audit(
     SELECT id, number, currency, NULL AS part FROM notes WHERE (entity, number) IN (
         SELECT entity, number FROM notes WHERE number IS NOT NULL GROUP BY 1, 2 HAVING count(*) > 1)
     """,
-    (Rule(NUMBERING, "another note of its entity has the same number", "true"),),
+    Rule(NUMBERING, "another note of its entity has the same number", "true"),
 )
 # Covers any time zone that the entity may have had.
 _SLACK = timedelta(days=1)

@@ -45,23 +45,19 @@ AUDITS = (
     Audit(
         "payment",
         _PAYMENTS,
-        (
-            within(OVER_REFUND, "its refunds come to {}, but {} was paid", "ours", "paid"),
-            running_total("refunded", "ours + theirs"),
-            running_total("owed", "refunds_owed"),
-        ),
+        within(OVER_REFUND, "its refunds come to {}, but {} was paid", "ours", "paid"),
+        running_total("refunded", "ours + theirs"),
+        running_total("owed", "refunds_owed"),
     ),
     Audit(
         "payment",
         _OUTSIDE_REFUNDS,
-        (
-            within(OVER_REFUND, "notes account for {} of its {}", "linked", "standing"),
-            running_total("unlinked", "standing - linked"),
-        ),
+        within(OVER_REFUND, "notes account for {} of its {}", "linked", "standing"),
+        running_total("unlinked", "standing - linked"),
     ),
     Audit(
         "refund",
         _UNSENT,
-        (Rule(LOST_WORK, "{} is pending, and no call to the provider is due", "true", "amount"),),
+        Rule(LOST_WORK, "{} is pending, and no call to the provider is due", "true", "amount"),
     ),
 )
