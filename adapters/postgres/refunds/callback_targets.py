@@ -22,11 +22,16 @@ class OurRefund(NamedTuple):
     connected_account: str | None
 
 
+def account_of(provider: str, all_accounts: str) -> str:
+    """SQL for the account that serves a row's `entity`, as `Policy.account` chooses it."""
+    own = f"{provider} || ':' || entity"
+    return f"CASE WHEN {own} = ANY({all_accounts}::text[]) THEN {own} ELSE {provider} END"
+
+
 def in_scope(provider: str = "$1", accounts: str = "$2", all_accounts: str = "$3") -> str:
     """SQL on a row's `entity`, given SQL for the fields of a `Scope`."""
-    own = f"{provider} || ':' || entity"
-    return f"""(cardinality({accounts}::text[]) = 0 OR CASE WHEN {own} = ANY({all_accounts}::text[])
-        THEN {own} ELSE {provider} END = ANY({accounts}))"""
+    account = account_of(provider, all_accounts)
+    return f"(cardinality({accounts}::text[]) = 0 OR {account} = ANY({accounts}))"
 
 
 async def our_refund(connection: Connection, scope: Scope, refund_id: str) -> OurRefund | None:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from creditnotes.adapters.providers import RefundRequest
 
 from ..database import PLAN_FENCE, Connection
+from .callback_targets import account_of
 from .refund_requests import REQUEST_COLUMNS, request_of
 
 # Renewed while its worker lives, so this is how long a dead or frozen one holds a refund up.
@@ -22,9 +23,8 @@ UNANSWERED = "(outcome IS NULL OR outcome = 'unknown')"
 IN_DOUBT = f"""(flagged_at IS NOT NULL OR EXISTS (
     SELECT FROM refund_attempts WHERE refund_id = refunds.id AND {UNANSWERED} {PLAN_FENCE}))"""
 # Given the names of the accounts that entities have of their own, as $1.
-_ACCOUNT = """(
-    SELECT CASE WHEN provider || ':' || entity = ANY($1) THEN provider || ':' || entity
-        ELSE provider END
+_ACCOUNT = f"""(
+    SELECT {account_of("provider", "$1")}
     FROM refunds JOIN notes ON notes.id = note_id WHERE refunds.id = refund_id)"""
 # Of the refunds in $1, those whose lease is still as in $2. Locked in the order that lanes use.
 _HELD = """refund_id = ANY(ARRAY(
