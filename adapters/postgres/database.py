@@ -78,6 +78,24 @@ _FOR_BATCHES = "SET enable_bitmapscan = off; SET plan_cache_mode = force_generic
 _TAKING_TURNS: dict[str, Any] = {"max_inactive_connection_lifetime": 1, "max_queries": 500}
 _IS_READ_ONLY = "SELECT current_setting('transaction_read_only')::boolean"
 _BACKEND = "SELECT pg_backend_pid()"
+_MOMENTS_IN_A_SILENCE = 15
+# Returns the sessions that it ended, and those that were waiting for a lock, with since when.
+_END_FROZEN = """
+WITH ours AS MATERIALIZED (
+    SELECT * FROM pg_stat_activity
+    WHERE datname = current_database() AND usename = current_user AND application_name = $1
+), frozen AS MATERIALIZED (
+    SELECT pid FROM ours
+    WHERE wait_event_type = 'Client' AND state_change < now() - make_interval(secs => CASE
+            WHEN (pid, query_start) IN (SELECT * FROM unnest($4::integer[], $5::timestamptz[]))
+            THEN $3::float8 ELSE $2::float8 END)
+        AND (xact_start IS NOT NULL
+            OR pid IN (SELECT pid FROM pg_locks WHERE locktype = 'advisory' AND granted))
+)
+SELECT ARRAY(SELECT pid FROM frozen WHERE pg_terminate_backend(pid)),
+    array_agg(pid), array_agg(query_start)
+FROM ours WHERE wait_event_type = 'Lock'
+"""
 
 
 async def _connect(
@@ -234,23 +252,20 @@ def is_transient(error: BaseException) -> bool:
 async def end_frozen_sessions(connection: Connection, silent_seconds: float) -> list[int]:
     """End our sessions that hold a lock while their worker has gone silent.
 
-    No server timeout covers a client that froze in the middle of a request.
+    No server timeout covers a client that froze in the middle of a request. Its other sessions
+    may be waiting for that lock, and would only now begin their silence. So those that waited
+    get just a moment to go on.
     """
-    rows = await connection.fetch(
-        """
-        WITH silent AS MATERIALIZED (
-            SELECT pid, xact_start FROM pg_stat_activity
-            WHERE datname = current_database() AND usename = current_user
-                AND application_name = $1 AND wait_event_type = 'Client'
-                AND state_change < now() - make_interval(secs => $2)
-        ), frozen AS MATERIALIZED (
-            SELECT pid FROM silent
-            WHERE xact_start IS NOT NULL
-                OR pid IN (SELECT pid FROM pg_locks WHERE locktype = 'advisory' AND granted)
-        )
-        SELECT pid FROM frozen WHERE pg_terminate_backend(pid)
-        """,
-        APPLICATION_NAME,
-        silent_seconds,
-    )
-    return [row["pid"] for row in rows]
+    ended: list[int] = []
+    waited: tuple[list[int], list[datetime]] = [], []
+    moment = silent_seconds / _MOMENTS_IN_A_SILENCE
+    while True:
+        arguments = APPLICATION_NAME, silent_seconds, moment, *waited
+        ((pids, waiting, since),) = await connection.fetch(_END_FROZEN, *arguments)
+        if not pids:
+            return ended
+        ended += pids
+        if not waiting:
+            return ended
+        waited = waiting, since
+        await asyncio.sleep(2 * moment)

@@ -4,10 +4,17 @@ import asyncio
 import json
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AsyncExitStack
 
 import pytest
 
-from creditnotes.adapters.postgres.database import UNREACHABLE, end_frozen_sessions, own_connection
+from creditnotes.adapters.postgres.database import (
+    UNREACHABLE,
+    Lock,
+    end_frozen_sessions,
+    lock,
+    own_connection,
+)
 from creditnotes.adapters.postgres.queue import dead_letters
 from creditnotes.adapters.redis import streams
 from creditnotes.domain.engine import decide
@@ -101,3 +108,28 @@ async def test_such_a_preview_is_answered_and_leaves_the_stream(driver, stalls):
 
     assert await on(streams.INCOMING) == [behind]
     assert [(x["status"], x["preview"]) for x in await on(streams.RESULTS)] == [("done", True)]
+
+
+async def test_a_frozen_worker_s_waiting_sessions_end_with_it_and_a_live_one_goes_on(installation):
+    async with AsyncExitStack() as stack:
+        sweeper, holder, second, third, live = [
+            await stack.enter_async_context(own_connection(installation.database_url))
+            for _ in range(5)
+        ]
+
+        async def take_lock(connection):
+            await connection.execute("BEGIN")
+            await lock(connection, Lock.INBOX)
+
+        async def work():
+            await take_lock(live)
+            await live.execute("COMMIT")
+
+        await take_lock(holder)
+        waiting = asyncio.gather(take_lock(second), take_lock(third), work())
+        await asyncio.sleep(3.1)
+
+        ended = await end_frozen_sessions(sweeper, 3)
+
+        assert sorted(ended) == sorted(x.get_server_pid() for x in (holder, second, third))
+        await waiting
