@@ -21,7 +21,7 @@ RESULTS = "creditnotes:results"
 EVENTS = "creditnotes:events"
 FIELD = b"message"
 
-_READ_COUNT = 1000
+_READ_COUNT = 4000
 _READ_BYTES = 4 * 1024 * 1024
 _BLOCK_MS = 1000
 # Redis holds an entry several times over while it takes it, so one above an eighth of its memory
@@ -35,15 +35,21 @@ SOCKET_OPTIONS: dict[str, Any] = {"socket_timeout": 10, "socket_connect_timeout"
 _DROP_WHEN_REFUSED: dict[str, Any] = {"retry_on_error": [ResponseError]}
 
 # XREAD is bounded by count alone, and so many of the largest messages would not fit in memory.
+# The reply is flat where it can be, as a list for each entry takes longer to send than its text.
 _READ_WITHIN_BYTES = """
-local entries, bytes, from = {}, 0, '-'
-while #entries < tonumber(ARGV[1]) and bytes < tonumber(ARGV[2]) do
-    local entry = redis.call('XRANGE', KEYS[1], from, '+', 'COUNT', 1)[1]
-    if not entry then break end
-    for _, text in ipairs(entry[2]) do bytes = bytes + #text end
-    entries[#entries + 1], from = entry, '(' .. entry[1]
-end
-return entries
+local reply, bytes, from = {}, 0, '-'
+repeat
+    local entries = redis.call('XRANGE', KEYS[1], from, '+', 'COUNT', 8)
+    for _, entry in ipairs(entries) do
+        local fields = entry[2]
+        for _, text in ipairs(fields) do bytes = bytes + #text end
+        reply[#reply + 1] = entry[1]
+        reply[#reply + 1] = #fields == 2 and fields[1] == ARGV[3] and fields[2] or fields
+        if #reply >= 2 * ARGV[1] or bytes >= tonumber(ARGV[2]) then return reply end
+    end
+    if #reply > 0 then from = '(' .. reply[#reply - 1] end
+until #entries < 8
+return reply
 """
 # Before Redis is 75% full, the oldest results and events go until it is 65% full. Each stream may
 # keep a sixteenth of the memory, so that what others store cannot take entries as they come.
@@ -128,9 +134,12 @@ async def read_oldest(redis: Redis) -> dict[bytes, Incoming]:
     An entry is deleted only once it is stored, so reading from the start always resumes in order,
     whatever became of the last reader.
     """
-    entries: Any = await redis.eval(_READ_WITHIN_BYTES, 1, INCOMING, _READ_COUNT, _READ_BYTES)
-    if entries:
-        return {name: _incoming(dict(zip(x[::2], x[1::2], strict=True))) for name, x in entries}
+    flat: Any = await redis.eval(_READ_WITHIN_BYTES, 1, INCOMING, _READ_COUNT, _READ_BYTES, FIELD)
+    if flat:
+        return {
+            entry_id: Incoming(x) if isinstance(x, bytes) else _incoming(_by_name(x))
+            for entry_id, x in zip(flat[::2], flat[1::2], strict=True)
+        }
     # Removes nothing, but fails on a replica, where a reader could wait for ever.
     await remove(redis, [b"0-0"])
     reply: Any = await redis.xread({INCOMING: "0-0"}, count=1, block=_BLOCK_MS)
@@ -162,6 +171,10 @@ async def _can_hold(redis: Redis, size: int) -> bool:
 async def make_room(redis: Redis) -> None:
     """Trim the results and events if Redis is short of memory. Publishing does so by itself."""
     await redis.eval(f"{_MAKE_ROOM} make_room(0)", 2, RESULTS, EVENTS)
+
+
+def _by_name(fields: list[bytes]) -> dict[bytes, bytes]:
+    return dict(zip(fields[::2], fields[1::2], strict=True))
 
 
 def _incoming(fields: dict[bytes, bytes]) -> Incoming:

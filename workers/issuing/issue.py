@@ -2,10 +2,10 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import Any, TypeVar
+from typing import Any
 
 import asyncpg
 import structlog
@@ -29,17 +29,16 @@ from creditnotes.domain.values import jsontext
 from creditnotes.domain.values.refusals import OtherCustomer
 
 from ..runtime import tracing
+from ..runtime.giving_way import giving_way
 from ..runtime.logs import describe, log_each
 from ..runtime.overruns import Stopwatch, TooSlow
 from . import e_invoice_checks
 from .waiting import read_waiting, waits_of
 
-T = TypeVar("T")
 log = structlog.get_logger()
 # Two lanes can race for one id, or deadlock. The loser sees the winner's row the next time.
 _RACES = (asyncpg.UniqueViolationError, asyncpg.DeadlockDetectedError, counters.NumbersLost)
 _RACE_RETRIES = 3
-_STEPS_PER_TURN = 32
 
 
 @dataclass(frozen=True)
@@ -152,7 +151,7 @@ async def _issue(
     together: frozenset[str],
 ) -> None:
     policy = issuer.policy
-    messages = await _giving_way(map(lanes.message_of, batch.rows))
+    messages = await giving_way(map(lanes.message_of, batch.rows))
     waits = waits_of(batch.rows)
     batch.waiting, waiting = await read_waiting(connection, waits, messages)
     read_set = ReadSet()
@@ -171,7 +170,7 @@ async def _issue(
 
     now = batch.rows[0]["now"]
     deciding = decide_in_order(books, policy, messages, now, waits)
-    decisions = latest(await _giving_way(stopwatch.in_time(deciding)))
+    decisions = latest(await giving_way(stopwatch.in_time(deciding)))
     await lanes.move_on(connection, decisions, now, policy.wait_limit)
     decisions = [d for d in decisions if not isinstance(d.verdict, OtherCustomer)]
     await update_invoices(connection, invoices_before, decisions)
@@ -185,7 +184,7 @@ async def _issue(
     events: list[outbox.Event] = []
     try:
         # Rendered while the database writes the books.
-        batch.results = await _giving_way(_rendered(decisions, stamps, sequences, events))
+        batch.results = await giving_way(_rendered(decisions, stamps, sequences, events))
     finally:
         batch.refunds_due = await writing
     told = await outbox.write_events(connection, events, stamps.at)
@@ -199,16 +198,6 @@ async def _issue(
     await numbers.take(connection)
     # Only now, so that notes are announced in the order of their numbers.
     await outbox.queue(connection, told, answered)
-
-
-async def _giving_way(steps: Iterable[T]) -> list[T]:
-    """Lets statements go out meanwhile: the database should not wait for this."""
-    done = []
-    for step in steps:
-        done.append(step)
-        if len(done) % _STEPS_PER_TURN == 0:
-            await asyncio.sleep(0)
-    return done
 
 
 def _rendered(

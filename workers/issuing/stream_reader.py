@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 
@@ -15,6 +16,7 @@ from creditnotes.adapters.redis import streams
 from creditnotes.domain.messages.admission import Sender
 from creditnotes.domain.values import jsontext
 
+from ..runtime.giving_way import giving_way
 from ..runtime.servers import Installation
 from .intake import Intake, in_chunks
 from .preview import preview
@@ -30,6 +32,7 @@ _FEW_ENTRIES = 500
 _GATHER_SECONDS = 0.02
 _GATHER_SECONDS_EACH = 0.01
 _RIGHT_OF_WAY_SECONDS = 2
+_AT_ONCE = 500
 
 
 class StreamBacklog:
@@ -63,32 +66,41 @@ async def read_stream(
     trusted = not installation.settings.production
     sender = Sender("stream", streams.INCOMING, may_operate=trusted, speaks_for_providers=trusted)
     async with own_connection(installation.database_url) as connection:
+
+        async def take(messages: list[ValidatedMessage], entry_ids: Iterator[bytes]) -> None:
+            for chunk in in_chunks(messages):
+                if chunk[0].envelope.preview:
+                    result = await preview(intake.pool, intake.policy, chunk[0], sender)
+                    await _answer(redis, result, installation.settings.stream_length)
+                else:
+                    # On the lock's connection, so a reader that has lost it can store nothing.
+                    async with connection.transaction():
+                        stored = await intake.store(connection, chunk, sender)
+                    await intake.wake_for(stored)
+                # At once: a preview so slow that it cost us the lock must not be read again.
+                await streams.remove(redis, islice(entry_ids, len(chunk)))
+                if chunk[0].envelope.preview:
+                    await connection.execute(_SIGN_OF_LIFE)
+
         while not await try_session_lock(connection, Lock.STREAM):  # noqa: ASYNC110
             await asyncio.sleep(_STANDBY_SECONDS)
         log.info("reading the stream", stream=streams.INCOMING)
         while True:
             entries = await streams.read_oldest(redis)
             backlog.report(len(entries))
-            if entries:
-                messages = (ValidatedMessage.of(incoming, sender) for incoming in entries.values())
-                entry_ids = iter(entries)
-                for chunk in in_chunks(messages):
-                    if chunk[0].envelope.preview:
-                        result = await preview(intake.pool, intake.policy, chunk[0], sender)
-                        await _answer(redis, result, installation.settings.stream_length)
-                    else:
-                        # On the lock's connection, so a reader that has lost it can store nothing.
-                        async with connection.transaction():
-                            stored = await intake.store(connection, chunk, sender)
-                        await intake.wake_for(stored)
-                    # At once: a preview so slow that it cost us the lock must not be read again.
-                    await streams.remove(redis, islice(entry_ids, len(chunk)))
-                    if chunk[0].envelope.preview:
-                        await connection.execute(_SIGN_OF_LIFE)
-                if len(entries) < _FEW_ENTRIES:
-                    await asyncio.sleep(min(_GATHER_SECONDS, _GATHER_SECONDS_EACH * len(entries)))
-            else:
+            if not entries:
                 await connection.execute(_SIGN_OF_LIFE)
+            unchecked = (ValidatedMessage.of(incoming, sender) for incoming in entries.values())
+            messages, entry_ids = list(islice(unchecked, _AT_ONCE)), iter(entries)
+            while messages:
+                # The next ones are checked while the database stores these.
+                checking = asyncio.create_task(giving_way(islice(unchecked, _AT_ONCE)))
+                try:
+                    await take(messages, entry_ids)
+                finally:
+                    messages = await checking
+            if len(entries) < _FEW_ENTRIES:
+                await asyncio.sleep(min(_GATHER_SECONDS, _GATHER_SECONDS_EACH * len(entries)))
 
 
 async def _answer(redis: Redis, result: object, stream_length: int) -> None:

@@ -26,7 +26,7 @@ class Reservation:
     moves: Sequence[tuple[Counter, Counter]] = ()
 
     async def take(self, connection: Connection) -> None:
-        """The last step before the commit. It waits for the batches with lower numbers."""
+        """Waits for the batches with lower numbers. Later ones then wait for this one's commit."""
         moves = [(a.entity, a.series, a.year, a.last_number, b.last_number) for a, b in self.moves]
         query = "SELECT take_numbers($1, $2, $3, $4, $5, $6)"
         if moves and not await connection.fetchval(
