@@ -52,7 +52,7 @@ async def pile_up(rig, name, count):
     await rig.database.execute(
         """
         WITH made AS (
-            INSERT INTO events (sequence, id, type, customer_id, position, plain, created_at)
+            INSERT INTO single_events (sequence, id, type, customer_id, position, plain, created_at)
             SELECT nextval('event_sequence'), 'evt_' || n, 'message.rejected', '', 0, '{}', now()
             FROM generate_series(1, $2) AS n RETURNING sequence
         )

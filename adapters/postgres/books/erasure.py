@@ -14,7 +14,7 @@ from creditnotes.domain.engine.decide import Decision
 from creditnotes.domain.messages import EraseCustomer, keys
 from creditnotes.domain.values import jsontext
 
-from ..database import Connection
+from ..database import PLAN_FENCE, Connection
 from ..queue import packing
 from ..queue.routing import UNKNOWN_CUSTOMER, owners
 
@@ -35,6 +35,14 @@ _INVOICES = "ARRAY(SELECT id FROM invoices WHERE customer_id = (SELECT id FROM s
 _EMAILS = f"note_id = ANY({_NOTES}) AND kind = 'email'"
 _OWN = "customer_id = (SELECT id FROM subject)"
 _OF_MESSAGES = "position = ANY((SELECT positions FROM subject)::bigint[])"
+_EVENTS = f"customer_id = ANY(ARRAY[(SELECT id FROM subject), '']) AND {_OF_MESSAGES}"
+_SUBJECT = "subject AS (SELECT $1::text AS id, $2::bigint[] AS positions)"
+# So that each event has a row in which it can be written back.
+_SPLIT_PAIRS = f"""
+WITH {_SUBJECT}, split AS (DELETE FROM event_pairs WHERE {_EVENTS} RETURNING sequence)
+INSERT INTO single_events SELECT event.* FROM split, LATERAL (
+    SELECT * FROM events WHERE sequence BETWEEN split.sequence AND split.sequence + 1 {PLAN_FENCE}
+) AS event"""
 _IS_DECIDED = "(SELECT state FROM pending WHERE position = inbox.position) IS NULL"
 
 
@@ -55,6 +63,9 @@ class Place:
     # packed in. It is written back plain, as the other event of a pack must not keep the data.
     published: str = ""
     packed_in: tuple[str, ...] = ()
+    # Where `table` is a view: the table that its rows are changed in, and what finds one there.
+    changed_in: str = ""
+    address: str = "ctid"
 
 
 PLACES = (
@@ -87,10 +98,12 @@ PLACES = (
     ),
     Place(
         "events",
-        f"customer_id = ANY(ARRAY[(SELECT id FROM subject), '']) AND {_OF_MESSAGES}",
+        _EVENTS,
         ("plain",),
         published=f"{packing.EVENT} AS stored, line",
         packed_in=("packed", "packed_with"),
+        changed_in="single_events",
+        address="sequence",
     ),
     Place(
         "console_actions",
@@ -204,7 +217,10 @@ async def _erase(
     dry_run: bool = False,
 ) -> dict[str, int]:
     counts: Counter[str] = Counter()
+    if not dry_run:
+        await connection.execute(_SPLIT_PAIRS, customer_id, positions)
     for place in PLACES:
+        table = place.table if dry_run else place.changed_in or place.table
         eraser = Eraser(past_retention, bool(place.published))
         emptied = (*place.emptied, *(place.emptied_later if past_retention else ()))
         # Only whether the others hold anything is read.
@@ -214,8 +230,9 @@ async def _erase(
             *(f"{x} <> '{ERASED}'" for x in place.replaced),
         ]
         rows = await connection.cursor(
-            f"""WITH subject AS (SELECT $1::text AS id, $2::bigint[] AS positions)
-            SELECT ctid, {", ".join(read)} FROM {place.table} WHERE {place.condition}
+            f"""WITH {_SUBJECT}
+            SELECT {place.address}, {", ".join(read)} FROM {table} AS {place.table}
+            WHERE {place.condition}
             {"" if dry_run else f"FOR UPDATE OF {place.table}"}""",
             customer_id,
             positions,
@@ -225,7 +242,7 @@ async def _erase(
             *(f"{name} = NULL" for name in (*emptied, *place.packed_in)),
             *(f"{x} = CASE WHEN {x} IS NOT NULL THEN '{ERASED}' END" for x in place.replaced),
         ]
-        update = f"UPDATE {place.table} SET {', '.join(changes)} WHERE ctid = $1"
+        update = f"UPDATE {table} SET {', '.join(changes)} WHERE {place.address} = $1"
         while fetched := await rows.fetch(_ROWS_AT_ONCE):
             found = _unpacked(fetched) if place.published else fetched
             changed = [_changed(row, len(place.documents), eraser) for row in found]
@@ -242,7 +259,7 @@ async def _erase(
 
 def _unpacked(rows: list[Any]) -> list[Any]:
     texts = packing.unpack_all([row["stored"] for row in rows], [row["line"] for row in rows])
-    return [(row["ctid"], text.decode()) for row, text in zip(rows, texts, strict=True)]
+    return [(row[0], text.decode()) for row, text in zip(rows, texts, strict=True)]
 
 
 def _changed(row: Any, documents: int, eraser: Eraser) -> tuple[Any, ...] | None:

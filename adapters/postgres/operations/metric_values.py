@@ -3,6 +3,7 @@
 from typing import Any
 
 from ..database import Connection
+from ..queue import feed
 
 _LATEST = 1000
 _RECENT = "interval '5 minutes'"
@@ -11,9 +12,9 @@ _RECENT = "interval '5 minutes'"
 async def odometers(connection: Connection) -> Any:
     """`messages`, `events` and `refund_attempts` so far. Rollbacks can add to these."""
     return await connection.fetchrow(
-        """
+        f"""
         SELECT (SELECT coalesce(max(position), 0) FROM inbox) AS messages,
-            (SELECT coalesce(max(place), 0) FROM feed) AS events,
+            {feed.END} AS events,
             (SELECT coalesce(max(id), 0) FROM refund_attempts) AS refund_attempts
         """
     )

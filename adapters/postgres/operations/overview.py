@@ -11,6 +11,7 @@ from creditnotes.domain.values.money import to_major
 from creditnotes.domain.values.notation import time_view
 
 from ..database import Connection, clock
+from ..queue import feed
 from ..queue.batches import NOT_HELD
 from ..queue.outbox import COUNT
 from ..rows import shaped
@@ -66,12 +67,11 @@ _BACKLOGS = {
                 UNION ALL (SELECT * FROM deferred_outbox ORDER BY id LIMIT 1)
             ) AS oldest)""",
     # Events that are not queued for an endpoint yet count as its deliveries.
-    "webhooks": """
-        SELECT coalesce(sum(queued.count + greatest((SELECT max(place) FROM feed) - place, 0)), 0)
-                ::bigint,
+    "webhooks": f"""
+        SELECT coalesce(sum(queued.count + greatest({feed.END} - place, 0)), 0)::bigint,
             now() - min(least(queued.min, (
-                SELECT created_at FROM feed JOIN events USING (sequence)
-                WHERE feed.place = endpoint.place + 1
+                SELECT (SELECT created_at FROM events WHERE sequence = next.sequence)
+                FROM {feed.between("endpoint.place", "endpoint.place + 1")} AS next
             ))) FILTER (WHERE paused_at IS NULL AND failures = 0)
         FROM webhook_endpoints AS endpoint, LATERAL (
             SELECT count(*), min(due_at) FROM webhook_deliveries AS delivery

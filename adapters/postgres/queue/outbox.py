@@ -8,7 +8,7 @@ from creditnotes.domain.engine import shapes
 from creditnotes.domain.values import jsontext
 
 from ..database import PLAN_FENCE, Connection
-from . import packing
+from . import feed, packing
 
 # A row of the outbox stands for a run of results or events, and several are published together.
 _RUN_BYTES = 512 * 1024
@@ -19,6 +19,10 @@ _PACKING_RATIO = 5
 _EVENT_COLUMNS = (
     *("sequence", "id", "type", "customer_id", "note_id", "position", "created_at"),
     *("line", "packed_with", "packed"),
+)
+_PAIR_COLUMNS = (
+    *("sequence", "position", "created_at", "created_id", "issued_id"),
+    *("customer_id", "note_id", "packed"),
 )
 COUNT = "coalesce(sum(1 + cardinality(following)), 0)"
 
@@ -144,6 +148,19 @@ def _alike(events: Sequence[Event]) -> Iterator[list[Event]]:
     yield pair
 
 
+def _is_pair(first: Event, last: Event) -> bool:
+    """Whether they fit a row of `event_pairs`. Another batch may have a sequence between them."""
+    return (first.type, last.type, last.sequence - first.sequence) == (
+        "credit_note.created",
+        "credit_note.issued",
+        1,
+    )
+
+
+def _uuid(event: Event) -> str:
+    return event.id.removeprefix("evt_")
+
+
 async def write_events(
     connection: Connection, events: Sequence[Event], now: datetime
 ) -> list[Member]:
@@ -152,12 +169,25 @@ async def write_events(
         return []
     groups = list(_alike(events))
     packs = packing.pack_all([b"\n".join([x.body for x in group]) for group in groups])
-    rows: list[tuple[Any, ...]] = []
-    for (first, *others), pack in zip(groups, packs, strict=True):
-        rows.append((*first[:6], now, 0, None, pack))
-        if others:
-            rows.append((*others[0][:6], now, 1, first.sequence, None))
-    await connection.copy_records_to_table("events", records=rows, columns=_EVENT_COLUMNS)
+    singles: list[tuple[Any, ...]] = []
+    pairs = []
+    for group, pack in zip(groups, packs, strict=True):
+        first, last = group[0], group[-1]
+        if _is_pair(first, last):
+            about = first.customer_id, first.note_id
+            pairs.append(
+                (first.sequence, first.position, now, _uuid(first), _uuid(last), *about, pack)
+            )
+        else:
+            singles.append((*first[:6], now, 0, None, pack))
+            if last is not first:
+                singles.append((*last[:6], now, 1, first.sequence, None))
+    if pairs:
+        await connection.copy_records_to_table("event_pairs", records=pairs, columns=_PAIR_COLUMNS)
+    if singles:
+        await connection.copy_records_to_table(
+            "single_events", records=singles, columns=_EVENT_COLUMNS
+        )
     return [(event.sequence, len(event.body)) for event in events]
 
 
@@ -189,22 +219,19 @@ def _outgoing(rows: list[Any]) -> list[Outgoing]:
     return list(map(Outgoing, ids, are_events, packing.unpack_all(stored, lines)))
 
 
+_UNPLACED = """
+SELECT sequence, row_number() OVER (ORDER BY id, n) AS turn
+FROM unplaced, unnest(members) WITH ORDINALITY AS run (sequence, n)"""
+_NEXT_OUTGOING = f"""
+WITH {_oldest_of("outbox")}, unplaced AS MATERIALIZED (
+    SELECT id, event_sequence || following AS members FROM batch
+    WHERE event_sequence IS NOT NULL AND {feed.place_of("event_sequence")} IS NULL
+), placed AS ({feed.append(_UNPLACED)}) {_BODIES}"""
+
+
 async def next_outgoing(connection: Connection) -> list[Outgoing]:
     """The oldest rows, with their events placed in the feed. Needs the publisher lock."""
-    rows = await connection.fetch(
-        f"""
-        WITH {_oldest_of("outbox")}, unplaced AS MATERIALIZED (
-            SELECT id, event_sequence || following AS members FROM batch
-            WHERE event_sequence IS NOT NULL
-                AND (SELECT place FROM feed WHERE sequence = event_sequence) IS NULL
-        ), placed AS (
-            INSERT INTO feed (place, sequence)
-            SELECT (SELECT coalesce(max(place), 0) FROM feed) + row_number() OVER (ORDER BY id, n),
-                member
-            FROM unplaced, unnest(members) WITH ORDINALITY AS run (member, n)
-        ) {_BODIES}"""
-    )
-    return _outgoing(rows)
+    return _outgoing(await connection.fetch(_NEXT_OUTGOING))
 
 
 def _ids(outgoing: Sequence[Outgoing]) -> list[int]:

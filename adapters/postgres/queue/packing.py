@@ -12,20 +12,28 @@ import zstandard
 
 from creditnotes.domain.values import jsontext
 
-# What is stored can be read only with these exact bytes, so that file must never change.
-DICTIONARY = (files(__package__) / "packing_dictionary.txt").read_bytes()
-_LEVEL = 1
+# What is stored can be read only with these exact bytes, so neither part may ever change.
+WORDS = (files(__package__) / "packing_dictionary.txt").read_bytes()
+# Entropy tables, which each pack would otherwise carry: `ZDICT_finalizeDictionary` made them from
+# the worked cases' results and events. A pack made with the words alone opens with them too.
+_TABLES = bytes.fromhex(
+    "37a430ec010000002d10c892a40dffffffffffff9770fd869ab5cd7c421ab77e56764f3f8cf59a42bbec95bdb965"
+    "4ad79a2a925bb69f6300000012261a0d8a287b13000460c342864a92ccc847e4e0a03c169206e110060320040010"
+    "1ac0108842189293ca99738301007436a59916e410410000e0800200000900000000010000000400000008000000"
+)
+DICTIONARY = _TABLES + WORDS
+_LEVEL = 3
 
 # An event's JSON is one line of a pack, which is in its own row or in that of an earlier event.
 # Where it was written by an earlier release or by an erasure, it is plain text.
 EVENT = """coalesce(events.packed, convert_to(events.plain, 'UTF8'),
-    (SELECT packed FROM events AS first WHERE first.sequence = events.packed_with))"""
+    (SELECT packed FROM single_events AS first WHERE first.sequence = events.packed_with))"""
 RESULT = "coalesce(results.packed, convert_to(results.body::text, 'UTF8'))"
 
 
 class _Codecs(threading.local):
     def __init__(self) -> None:
-        words = zstandard.ZstdCompressionDict(DICTIONARY, zstandard.DICT_TYPE_RAWCONTENT)
+        words = zstandard.ZstdCompressionDict(DICTIONARY, zstandard.DICT_TYPE_FULLDICT)
         self.compressor = zstandard.ZstdCompressor(_LEVEL, words)
         self.decompressor = zstandard.ZstdDecompressor(words)
 

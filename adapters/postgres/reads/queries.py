@@ -15,8 +15,8 @@ from creditnotes.domain.values.refusals import Refused
 
 from ..books.loading import invoices_where, notes_where
 from ..books.note_rules import IS_WAITING, MOVED_ON, MOVED_TO, REFUND_STATUS
-from ..database import Connection, Pool
-from ..queue import packing
+from ..database import PLAN_FENCE, Connection, Pool
+from ..queue import feed, packing
 from ..queue.inbox import ValidatedMessage
 from ..rows import shaped
 from .reports import results_at
@@ -208,12 +208,12 @@ async def events_after(connection: Connection, place: int, limit: int) -> shapes
         f"""
         SELECT place, line, CASE WHEN sum(size) OVER (ORDER BY place) - size < $3
             THEN (SELECT {packing.EVENT} FROM events WHERE sequence = page.sequence) END AS stored
-        FROM (
-            SELECT place, sequence, line, coalesce(pg_column_size(plain), 2 * (
-                SELECT octet_length(packed) FROM events AS first
-                WHERE first.sequence = coalesce(events.packed_with, events.sequence))) AS size
-            FROM feed JOIN events USING (sequence) WHERE place > $1 ORDER BY place LIMIT $2
-        ) AS page ORDER BY place
+        FROM {feed.between("$1::bigint", "$1 + $2")} AS page, LATERAL (
+            SELECT line, coalesce(pg_column_size(plain), 2 * octet_length(packed), 2 * (
+                SELECT octet_length(packed) FROM single_events AS first
+                WHERE first.sequence = events.packed_with)) AS size
+            FROM events WHERE sequence = page.sequence {PLAN_FENCE}
+        ) AS event ORDER BY place
         """,
         place,
         limit + 1,

@@ -9,7 +9,7 @@ from creditnotes.domain.engine.shapes import Time
 from creditnotes.domain.messages.admission import INTERNAL_SOURCE, PROVIDER_INLET
 from creditnotes.domain.values.money import show
 
-from ..database import Connection
+from ..database import PLAN_FENCE, Connection
 from ..queue import packing
 from ..rows import shaped
 
@@ -194,9 +194,11 @@ async def _attempts(connection: Connection, note_id: str) -> list[_Step]:
 async def _deliveries(connection: Connection, note_id: str) -> list[_Step]:
     """Each attempt, and how a delivery stands where its attempts do not say."""
     rows = await connection.fetch(
-        """
+        f"""
         SELECT type, endpoint, step.*
-        FROM events JOIN webhook_deliveries AS delivery USING (sequence), LATERAL (
+        FROM events, LATERAL (
+            SELECT * FROM webhook_deliveries WHERE sequence = events.sequence {PLAN_FENCE}
+        ) AS delivery, LATERAL (
             SELECT started_at AS at, concat_ws(': ', 'attempt ' || number,
                     coalesce(error, 'HTTP ' || status_code)) AS detail,
                 CASE WHEN duration_ms IS NULL THEN 'sent' WHEN error IS NULL THEN 'delivered'
@@ -207,7 +209,7 @@ async def _deliveries(connection: Connection, note_id: str) -> list[_Step]:
             SELECT coalesce(ended_at, queued_at), last_error, state
             WHERE state = 'failed' OR attempts = 0
         ) AS step
-        WHERE note_id = $1 ORDER BY sequence, endpoint
+        WHERE note_id = $1 ORDER BY events.sequence, endpoint
         """,
         note_id,
     )

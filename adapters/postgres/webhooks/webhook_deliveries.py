@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 
 from ..database import PLAN_FENCE, Connection
-from ..queue import packing
+from ..queue import feed, packing
 
 # Renewed while a request is under way, so its length is what a dead worker costs.
 LEASE = timedelta(seconds=10)
@@ -17,7 +17,6 @@ _GIVEN_UP_AT_ONCE = 5000
 
 # For a query that has `endpoint` and `events` in scope.
 SUBSCRIBED = "(endpoint.event_types IS NULL OR events.type = ANY(endpoint.event_types))"
-FEED_END = "(SELECT coalesce(max(place), 0) FROM feed)"
 _NEXT_DUE = """(
     SELECT min(due_at) FROM webhook_deliveries AS delivery
     WHERE delivery.endpoint = endpoint.name AND state = 'pending')"""
@@ -55,7 +54,7 @@ async def with_work(connection: Connection, names: Sequence[str]) -> list[str]:
         f"""
         SELECT name FROM webhook_endpoints AS endpoint
         WHERE name = ANY($1) AND paused_at IS NULL AND open_at <= now()
-            AND (place < {FEED_END} OR {_NEXT_DUE} <= now())
+            AND (place < {feed.END} OR {_NEXT_DUE} <= now())
         """,
         names,
     )
@@ -80,7 +79,8 @@ async def any_due_soon(
                                 OR greatest(due_at, open_at) <= now() + $3)
                     ) OR open_at <= now() + $3 AND (
                         EXISTS (SELECT FROM outbox WHERE event_sequence <= $2) OR EXISTS (
-                            SELECT FROM feed WHERE feed.place > endpoint.place AND sequence <= $2)
+                            SELECT FROM feed_runs AS run WHERE run.place > endpoint.place
+                                AND sequence - least(earlier, run.place - endpoint.place - 1) <= $2)
                     )
                 )
             )
@@ -107,21 +107,19 @@ async def queue_new_events(connection: Connection, name: str) -> bool:
         await connection.fetchval(
             f"""
             WITH endpoint AS (
-                SELECT event_types, place, least(place + $2, {FEED_END}) AS up_to
-                FROM webhook_endpoints WHERE name = $1 AND paused_at IS NULL AND place < {FEED_END}
+                SELECT event_types, place, least(place + $2, {feed.END}) AS up_to
+                FROM webhook_endpoints WHERE name = $1 AND paused_at IS NULL AND place < {feed.END}
                 FOR UPDATE SKIP LOCKED
             ), queued AS (
                 INSERT INTO webhook_deliveries (sequence, endpoint)
-                SELECT sequence, $1 FROM endpoint, LATERAL (
-                    SELECT sequence FROM feed
-                    WHERE feed.place > endpoint.place AND feed.place <= up_to {PLAN_FENCE}
-                ) AS next
+                SELECT sequence, $1
+                FROM endpoint, LATERAL {feed.between("endpoint.place", "up_to")} AS next
                 WHERE endpoint.event_types IS NULL OR (
                     SELECT {SUBSCRIBED} FROM events WHERE sequence = next.sequence)
                 ORDER BY sequence ON CONFLICT DO NOTHING
             )
             UPDATE webhook_endpoints SET place = up_to FROM endpoint WHERE name = $1
-            RETURNING up_to < {FEED_END}
+            RETURNING up_to < {feed.END}
             """,
             name,
             _QUEUED_AT_ONCE,

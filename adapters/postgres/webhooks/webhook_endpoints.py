@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from datetime import datetime, timedelta
 
 from ..database import Connection
-from .webhook_deliveries import FEED_END, SUBSCRIBED, last_sequence
+from ..queue import feed
+from .webhook_deliveries import SUBSCRIBED, last_sequence
 
 # Failures in a row after which an endpoint is down. Refusals may be about the events, not about it.
 _DOWN_AFTER_OUTAGES = 8
@@ -20,7 +21,7 @@ async def register(
     await connection.execute(
         f"""
         INSERT INTO webhook_endpoints (name, origin, event_types, added_after_place, place)
-        VALUES ($1, $2, $3, {FEED_END}, {FEED_END})
+        VALUES ($1, $2, $3, {feed.END}, {feed.END})
         ON CONFLICT (name) DO UPDATE SET origin = $2, event_types = $3
         """,
         name,
@@ -166,8 +167,8 @@ WHERE name = $1 AND sequence BETWEEN $2 AND $3 AND ($4::bigint[] IS NULL OR sequ
     AND CASE WHEN $7 THEN (
         SELECT state = 'failed' FROM webhook_deliveries AS known
         WHERE known.sequence = events.sequence AND known.endpoint = name
-    ) ELSE {SUBSCRIBED} AND (num_nonnulls($4, $5, $6) > 0 OR (
-        SELECT feed.place FROM feed WHERE feed.sequence = events.sequence) > added_after_place
+    ) ELSE {SUBSCRIBED} AND (num_nonnulls($4, $5, $6) > 0
+        OR {feed.place_of("events.sequence")} > added_after_place
     ) END
 ORDER BY sequence
 ON CONFLICT (sequence, endpoint) DO UPDATE

@@ -7,8 +7,9 @@ from typing_extensions import TypedDict
 from creditnotes.domain.engine.shapes import Time
 
 from ..database import PLAN_FENCE, Connection
+from ..queue import feed
 from ..rows import shaped
-from .webhook_deliveries import FEED_END, SUBSCRIBED
+from .webhook_deliveries import SUBSCRIBED
 
 # Past this many events that are not queued yet, the rest are counted without the filter.
 _FILTERED_AT_MOST = 10_000
@@ -22,7 +23,7 @@ SELECT name, origin, event_types,
             AND coalesce(served_at, added_at) < now() - interval '45 seconds' THEN 'unserved'
         WHEN probe_at IS NOT NULL OR failures >= {_FAILING_AFTER} THEN 'failing'
         ELSE 'active' END AS state,
-    queued.count + unqueued.count + greatest({FEED_END} - place - {_FILTERED_AT_MOST}, 0)
+    queued.count + unqueued.count + greatest({feed.END} - place - {_FILTERED_AT_MOST}, 0)
         AS pending,
     least(queued.oldest, unqueued.oldest) AS oldest_pending_at,
     coalesce(greatest(extract(epoch FROM now() - least(queued.oldest, unqueued.oldest)), 0), 0
@@ -37,13 +38,14 @@ FROM webhook_endpoints AS endpoint, LATERAL (
     SELECT count(*), min(ended_at) AS oldest FROM webhook_deliveries AS delivery
     WHERE delivery.endpoint = name AND state = 'failed'
 ) AS failed, LATERAL (
-    SELECT count(*), min(created_at) AS oldest FROM feed, LATERAL (
+    SELECT count(*), min(created_at) AS oldest
+    FROM {feed.between("endpoint.place", f"endpoint.place + {_FILTERED_AT_MOST}")} AS feed,
+    LATERAL (
         SELECT created_at FROM events WHERE sequence = feed.sequence AND {SUBSCRIBED}
             AND (SELECT state FROM webhook_deliveries AS delivery
                 WHERE delivery.sequence = feed.sequence AND delivery.endpoint = name) IS NULL
         {PLAN_FENCE}
     ) AS event
-    WHERE feed.place > endpoint.place AND feed.place <= endpoint.place + {_FILTERED_AT_MOST}
 ) AS unqueued
 ORDER BY name
 """
@@ -113,8 +115,7 @@ async def deliveries_of_events(
             WHERE known.sequence = events.sequence AND known.endpoint = name {PLAN_FENCE}
         ) AS delivery ON true
         WHERE events.sequence = ANY($1) AND (state IS NOT NULL OR {SUBSCRIBED} AND coalesce(
-            (SELECT feed.place FROM feed WHERE feed.sequence = events.sequence) > endpoint.place,
-            true))
+            {feed.place_of("events.sequence")} > endpoint.place, true))
         ORDER BY events.sequence, name
         """,
         sequences,

@@ -9,12 +9,26 @@ from creditnotes.adapters.postgres.queue import packing
 from creditnotes.adapters.redis import streams
 from creditnotes.domain.values import jsontext
 from tests.builders import goodwill, invoice, refund
+from tests.harness import worked_cases
 
 
 def test_the_dictionary_never_changes():
     assert (
-        hashlib.sha256(packing.DICTIONARY).hexdigest()
+        hashlib.sha256(packing.WORDS).hexdigest()
         == "974b0e5bc1a8bc9eb9272dd710f7b112184d2cc452506577c0953e76ef5f3b6e"
+    )
+    assert (
+        hashlib.sha256(packing.DICTIONARY).hexdigest()
+        == "ac88c13e74a9870d253ea476e686e415d909f6dbd6410096330ec7300374b257"
+    )
+
+
+def test_a_pack_made_with_the_words_alone_opens():
+    words = zstandard.ZstdCompressionDict(packing.WORDS, zstandard.DICT_TYPE_RAWCONTENT)
+    texts = [jsontext.encode(step) for case in worked_cases() for step in case["steps"]]
+
+    assert (
+        packing.unpack_all(list(map(zstandard.ZstdCompressor(1, words).compress, texts))) == texts
     )
 
 
@@ -51,8 +65,20 @@ async def test_a_notes_two_events_are_stored_once_and_published_whole(driver):
     assert published == await driver.events()
     kinds = [event["type"].removeprefix("credit_note.") for event in published]
     assert kinds == ["created", "issued", "created", "issued", "refund_succeeded"]
-    holders = await driver.column("SELECT packed IS NOT NULL FROM events ORDER BY sequence")
-    assert holders == [True, False, True, False, True]
+    assert await driver.column("SELECT sequence FROM event_pairs ORDER BY 1") == [1, 3]
+    rows = await driver.pool.fetch("SELECT sequence, id, type FROM events ORDER BY sequence")
+    assert list(map(tuple, rows)) == [(x["sequence"], x["id"], x["type"]) for x in published]
+
+
+async def test_a_notes_events_are_whole_when_another_batch_took_a_sequence_between_them(driver):
+    await driver.pool.execute("ALTER SEQUENCE event_sequence INCREMENT 2")
+
+    await driver.send(goodwill(), goodwill())
+
+    events = await driver.events()
+    assert [x["sequence"] for x in events] == [1, 3, 5, 7]
+    rows = await driver.pool.fetch("SELECT sequence, id FROM feed JOIN events USING (sequence)")
+    assert dict(rows) == {x["sequence"]: x["id"] for x in events}
 
 
 async def test_a_large_batch_is_published_in_order_and_in_bounded_parts(driver):
