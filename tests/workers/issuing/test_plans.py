@@ -133,6 +133,17 @@ async def worked(driver_with):
     return driver, of_batches, others
 
 
+async def test_tables_that_grow_with_each_note_are_analysed_from_a_small_sample(driver):
+    """One column without `SET STATISTICS 10` is enough to stall issuing at each analysis."""
+    tables = ["inbox", "results", "events", "feed", "journal", "invoices", "notes"]
+    query = """
+        SELECT attrelid::regclass || '.' || attname FROM pg_attribute
+        WHERE attrelid = ANY($1::text[]::regclass[]) AND attnum > 0 AND NOT attisdropped
+            AND coalesce(attstattarget, -1) NOT BETWEEN 0 AND 10"""
+
+    assert await driver.column(query, tables) == []
+
+
 async def test_no_plan_scans_a_table(worked, installation):
     """Two checks in one test, as the work before them is most of its time."""
     await no_second_best_plan_scans_an_index_of_a_queue(worked, installation)
