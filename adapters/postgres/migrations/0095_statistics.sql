@@ -7,7 +7,7 @@ BEGIN
     FOR statement IN
         SELECT format('ALTER TABLE %s ALTER %I SET STATISTICS 10', attrelid::regclass, attname)
         FROM pg_attribute WHERE attnum > 0 AND NOT attisdropped AND coalesce(attstattarget, -1) < 0
-            AND attrelid = ANY('{inbox,results,events,feed,journal,invoices,notes}'::regclass[])
+            AND attrelid = ANY('{inbox,invoices,notes}'::regclass[])
     LOOP
         EXECUTE statement;
     END LOOP;

@@ -135,7 +135,8 @@ async def worked(driver_with):
 
 async def test_tables_that_grow_with_each_note_are_analysed_from_a_small_sample(driver):
     """One column without `SET STATISTICS 10` is enough to stall issuing at each analysis."""
-    tables = ["inbox", "results", "events", "feed", "journal", "invoices", "notes"]
+    tables = ["inbox", "results", "journal", "invoices", "notes"]
+    tables += ["single_events", "event_pairs", "feed_runs"]
     query = """
         SELECT attrelid::regclass || '.' || attname FROM pg_attribute
         WHERE attrelid = ANY($1::text[]::regclass[]) AND attnum > 0 AND NOT attisdropped
