@@ -2,14 +2,14 @@
 
 from typing import TextIO
 
-from ..postgres.database import Connection, own_connection
+from ..postgres.database import Connection
 from .aging import aging
 from .journal import journal
 from .notes import notes, refunds
 from .output import RowWriter, whole_or_nothing
 from .rollforward import rollforward
 from .scope import CannotExport, Export, Scope
-from .snapshot import settled_snapshot
+from .snapshot import books_in_scope
 from .tax import tax
 
 __all__ = ["EXPORTS", "CannotExport", "Scope", "whole_or_nothing", "write_export", "write_rows"]
@@ -26,11 +26,7 @@ EXPORTS: dict[str, Export] = {
 
 async def write_export(database_url: str, name: str, scope: Scope, output: TextIO) -> int:
     """Write one export from one snapshot, and say how many rows it has."""
-    async with (
-        own_connection(database_url, long_running=True) as connection,
-        settled_snapshot(connection),
-    ):
-        await scope.check_entity(connection)
+    async with books_in_scope(database_url, scope) as connection:
         return await write_rows(connection, EXPORTS[name], scope, output)
 
 

@@ -16,10 +16,11 @@ from creditnotes.domain.books.ledgers import AUTOMATIC, Datev, Ledger, Mapped
 from creditnotes.domain.values.money import DIGITS, show, to_major
 
 from ..postgres.books.rates import BOOKED_UPSTREAM
-from ..postgres.database import Connection
+from ..postgres.database import Connection, clock
 from .entries import Entry, Leg, entries
 from .output import is_stream, whole_or_nothing
 from .scope import CannotExport, Scope
+from .snapshot import books_in_scope
 
 ENCODING = "cp1252"
 MAX_BOOKINGS = 99_999
@@ -210,6 +211,11 @@ class Written(NamedTuple):
     bookings: int
     # Besides the file that was named.
     further_files: list[Path]
+
+
+async def write_datev(database_url: str, scope: Scope, path: Path | None) -> Written:
+    async with books_in_scope(database_url, scope) as connection:
+        return await write_batches(connection, scope, await clock(connection), path)
 
 
 async def write_batches(

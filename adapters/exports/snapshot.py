@@ -5,11 +5,21 @@ import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from ..postgres.database import Connection, Lock
-from .scope import CannotExport
+from ..postgres.database import Connection, Lock, own_connection
+from .scope import CannotExport, Scope
 
 _PATIENCE_SECONDS = 60
 _POLL_SECONDS = 0.02
+
+
+@asynccontextmanager
+async def books_in_scope(database_url: str, scope: Scope) -> AsyncIterator[Connection]:
+    async with (
+        own_connection(database_url, long_running=True) as connection,
+        settled_snapshot(connection),
+    ):
+        await scope.check_entity(connection)
+        yield connection
 
 
 @asynccontextmanager

@@ -25,6 +25,10 @@ class ExportSettings(SettingsGroup):
         entities = getattr(self, "entities", {})
         return {name: entity.currency for name, entity in entities.items() if entity.currency}
 
+    @property
+    def datev_entities(self) -> list[str]:
+        return [name for name, ledger in self.ledgers.items() if ledger.datev]
+
     @field_validator("account_names", mode="before")
     @classmethod
     def _codes_as_text(cls, names: object) -> object:

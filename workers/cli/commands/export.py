@@ -11,8 +11,6 @@ from typing import Annotated, Any
 import typer
 
 from creditnotes.adapters.exports import CannotExport, whole_or_nothing, write_export
-from creditnotes.adapters.exports.snapshot import settled_snapshot
-from creditnotes.adapters.postgres.database import clock, own_connection
 from creditnotes.workers.operations.export_scope import scope_of
 from creditnotes.workers.runtime.servers import prepare_database, server_urls
 from creditnotes.workers.settings import CannotRun, Settings
@@ -112,10 +110,10 @@ def datev(
     config: Config = None,
 ) -> None:
     """The journal as a DATEV booking batch. Name the file EXTF_something.csv."""
-    from creditnotes.adapters.exports.datev import Written, write_batches
+    from creditnotes.adapters.exports.datev import write_datev
 
     settings, path = settings_from(config), None if output == Path("-") else output
-    set_up = [name for name, ledger in settings.ledgers.items() if ledger.datev]
+    set_up = settings.datev_entities
     if not entity and len(set_up) != 1:
         raise CannotRun(
             f"name one of {', '.join(set_up)} with --entity"
@@ -123,17 +121,8 @@ def datev(
             else "no entity is set up for DATEV; set consultant and client in ledgers.ENTITY.datev"
         )
     scope = scope_of(settings, first, last, entity or set_up[0])
-
-    async def write(url: str) -> Written:
-        async with (
-            own_connection(url, long_running=True) as connection,
-            settled_snapshot(connection),
-        ):
-            await scope.check_entity(connection)
-            return await write_batches(connection, scope, await clock(connection), path)
-
     with books_to_export(settings, path) as url:
-        written = asyncio.run(write(url))
+        written = asyncio.run(write_datev(url, scope, path))
     say(f"Exported {written.bookings:,} booking(s) from {first} to the end of {last}.")
     for file in written.further_files:
         say(f"They need more than one batch, so import {file} too.")

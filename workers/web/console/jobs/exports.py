@@ -11,9 +11,7 @@ from starlette.requests import Request
 from starlette.responses import FileResponse, Response
 
 from creditnotes.adapters.exports import EXPORTS, CannotExport, Scope, write_export
-from creditnotes.adapters.exports.datev import write_batches
-from creditnotes.adapters.exports.snapshot import settled_snapshot
-from creditnotes.adapters.postgres.database import clock, own_connection
+from creditnotes.adapters.exports.datev import write_datev
 from creditnotes.workers.operations.export_scope import scope_of
 from creditnotes.workers.settings import Settings
 
@@ -27,7 +25,7 @@ _DATEV = "datev"
 
 async def exports(request: Request) -> Response:
     settings = services_of(request).settings
-    has_datev = bool(_set_up_for_datev(settings))
+    has_datev = bool(settings.datev_entities)
     return render(request, "jobs/exports", entities=list(settings.entities), has_datev=has_datev)
 
 
@@ -67,16 +65,12 @@ async def download(request: Request) -> Response:
     return response
 
 
-def _set_up_for_datev(settings: Settings) -> list[str]:
-    return [name for name, ledger in settings.ledgers.items() if ledger.datev]
-
-
 def _datev_entity(
     settings: Settings, entity: str | None, first: date | None, last: date | None
 ) -> str:
     if not (first and last):
         raise _cannot("a DATEV batch needs its first and its last day")
-    set_up = _set_up_for_datev(settings)
+    set_up = settings.datev_entities
     if not entity and len(set_up) != 1:
         raise _cannot("a DATEV batch is of one entity; choose one that is set up for DATEV")
     return entity or set_up[0]
@@ -86,12 +80,7 @@ async def _write_datev(database_url: str, scope: Scope, folder: Path, span: str)
     """One batch, or an archive of several."""
     (batches := folder / "batches").mkdir()
     path = batches / f"EXTF_Buchungsstapel{span}.csv"
-    async with (
-        own_connection(database_url, long_running=True) as connection,
-        settled_snapshot(connection),
-    ):
-        await scope.check_entity(connection)
-        written = await write_batches(connection, scope, await clock(connection), path)
+    written = await write_datev(database_url, scope, path)
     if not written.further_files:
         return path
     archive = str(folder / path.stem)
