@@ -4,7 +4,7 @@ import asyncio
 import os
 import signal
 import sys
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, TypeVar
@@ -14,7 +14,7 @@ import structlog
 import typer
 
 from creditnotes.adapters.files import UnreadableFile
-from creditnotes.adapters.postgres.database import UNREACHABLE, Connection, own_connection
+from creditnotes.adapters.postgres.database import UNREACHABLE, Connection, own_connection, snapshot
 from creditnotes.domain.values import jsontext
 
 from ..runtime.logs import configure_logs, describe
@@ -64,6 +64,20 @@ def print_json(value: object) -> None:
     sys.stdout.flush()
 
 
+def print_answer(value: object, sentence: str, as_json: bool) -> None:
+    if as_json:
+        print_json(value)
+    else:
+        print(sentence)
+
+
+def fail_for(faults: Iterable[str]) -> None:
+    """Says each, and then ends the command with a failure if there is any."""
+    if text := "\n".join(faults):
+        say(text)
+        raise typer.Exit(NOT_ALL_DONE)
+
+
 def settings_from(
     config: Path | None, log_level: str = "warning", *, sandbox: bool = False
 ) -> Settings:
@@ -94,11 +108,14 @@ def interrupt_on_sigterm() -> None:
 
 @contextmanager
 def installation_from(
-    config: Path | None, *, temporary: bool = False, sandbox: bool = False
+    config: Path | None, *, temporary: bool = False, sandbox: bool = False, as_service: bool = False
 ) -> Iterator[Installation]:
+    """A service logs what a command would say."""
+    # Until the servers are ready there is no work to finish, and the wait for them can be long.
     interrupt_on_sigterm()
-    settings = settings_from(config, sandbox=sandbox)
-    with open_installation(settings, temporary=temporary or sandbox, notify=say) as installation:
+    settings = settings_from(config, "info" if as_service else "warning", sandbox=sandbox)
+    notify = structlog.get_logger().info if as_service else say
+    with open_installation(settings, temporary=temporary or sandbox, notify=notify) as installation:
         yield installation
 
 
@@ -108,6 +125,20 @@ def with_services(installation: Installation, work: Callable[[Services], Awaitab
             return await work(services)
 
     return asyncio.run(opened())
+
+
+def run_once(config: Config, work: Callable[[Services], Awaitable[T]]) -> T:
+    """For a command that needs the servers for one step."""
+    with installation_from(config) as installation:
+        return with_services(installation, work)
+
+
+def read_books(config: Config, read: Callable[[Connection], Awaitable[T]]) -> T:
+    async def in_snapshot(services: Services) -> T:
+        async with snapshot(services.pool) as connection:
+            return await read(connection)
+
+    return run_once(config, in_snapshot)
 
 
 def with_connection(config: Config, work: Callable[[Connection], Awaitable[T]]) -> T:

@@ -1,22 +1,24 @@
 """What `status` and `show` print for people."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
 
 from creditnotes.adapters.postgres.operations import attention
 from creditnotes.adapters.postgres.reads import lookup
 
 from ..operations.status import StatusReport
-from .tables import print_line, print_table, refund_state
+from .tables import heading, print_line, print_records, refund_state
 
 _LONGEST_BODY = 4000
 
 
 def print_status(report: StatusReport) -> None:
     queues = [x | {"oldest": _duration(x["oldest_seconds"])} for x in report["queues"]]
-    _table("Queues", queues, "name >depth >oldest >workers")
+    print_records("Queues", queues, "name >depth >oldest >workers")
     workers = [x | {"roles": ", ".join(x["roles"])} for x in report["workers"]]
-    _table("Workers", workers, "host >pid roles version started_at")
-    _table("Credit outstanding", report["credit_outstanding"], "entity >notes >amount currency")
+    print_records("Workers", workers, "host >pid roles version started_at")
+    print_records(
+        "Credit outstanding", report["credit_outstanding"], "entity >notes >amount currency"
+    )
     for group in report["attention"]:
         _print_group(group)
     if not workers:
@@ -33,9 +35,9 @@ def print_found(found: lookup.Found) -> None:
     for customer in found["customers"]:
         print_line(f"Customer {customer['id']}")
         print_line("")
-        _table("Credit", customer["balances"], "entity >amount currency")
+        print_records("Credit", customer["balances"], "entity >amount currency")
         columns = "id number status >total >amount_credited >amount_due currency"
-        _table("Latest invoices", customer["invoices"], columns)
+        print_records("Latest invoices", customer["invoices"], columns)
         _print_notes_of(customer)
     for message in found["messages"]:
         _print_message(message)
@@ -81,11 +83,11 @@ def _print_note(note: lookup.FoundNote) -> None:
         memo=note["memo"],
         comment=note["comment"],
     )
-    _table("Lines", note["lines"], "description invoice_line_id >amount >tax >gross_amount")
+    print_records("Lines", note["lines"], "description invoice_line_id >amount >tax >gross_amount")
     columns = "id provider >amount status provider_refund_id failure_reason resolution"
-    _table("Refunds", note["refunds"], columns)
-    _table("Applications", note["applications"], "invoice_id >amount applied_at")
-    _table("Timeline", note["timeline"], "at title by detail")
+    print_records("Refunds", note["refunds"], columns)
+    print_records("Applications", note["applications"], "invoice_id >amount applied_at")
+    print_records("Timeline", note["timeline"], "at title by detail")
 
 
 def _print_invoice(invoice: lookup.FoundInvoice) -> None:
@@ -95,11 +97,11 @@ def _print_invoice(invoice: lookup.FoundInvoice) -> None:
         **{x: invoice[x] for x in ("number", "entity", "customer_id", "replaces", "replaced_by")},
         **{x: f"{invoice.get(x)} {invoice['currency']}" for x in (*names, "amount_disputed")},
     )
-    _table("Lines", invoice["lines"], "id description >amount >tax >amount_left >tax_left")
-    _table("Payments", invoice["payments"], "id provider reference status >amount")
-    _table("Credit applied", invoice["credits"], "description >amount")
+    print_records("Lines", invoice["lines"], "id description >amount >tax >amount_left >tax_left")
+    print_records("Payments", invoice["payments"], "id provider reference status >amount")
+    print_records("Credit applied", invoice["credits"], "description >amount")
     columns = "provider_refund_id payment_id status >amount"
-    _table("Provider refunds without a note", invoice["unlinked_refunds"], columns)
+    print_records("Provider refunds without a note", invoice["unlinked_refunds"], columns)
     _print_notes_of(invoice)
 
 
@@ -107,7 +109,7 @@ def _print_notes_of(owner: lookup.LatestNotes) -> None:
     title = "Latest notes" if owner["has_more_credit_notes"] else "Notes"
     columns = "number id issued_at reason >total currency status refund"
     notes = [note | {"refund": refund_state(note)} for note in owner["credit_notes"]]
-    _table(title, notes, columns)
+    print_records(title, notes, columns)
 
 
 def _print_message(message: lookup.FoundMessage) -> None:
@@ -125,18 +127,8 @@ def _facts(title: str, **facts: object) -> None:
     print_line(title)
     for name, value in facts.items():
         if value:
-            print_line(f"  {_heading(name):<18} {value}")
+            print_line(f"  {heading(name):<18} {value}")
     print_line("")
-
-
-def _table(title: str, rows: Sequence[Mapping[str, object]], fields: str) -> None:
-    """A field whose name starts with `>` holds numbers."""
-    columns = [">" * x.startswith(">") + _heading(x.lstrip(">")) for x in fields.split()]
-    print_table(title, columns, ([row[x.lstrip(">")] for x in fields.split()] for row in rows))
-
-
-def _heading(field: str) -> str:
-    return field.replace("_", " ").capitalize()
 
 
 def _joined(parts: Iterable[object], separator: str = ", ") -> str:

@@ -61,6 +61,20 @@ def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[obje
         _console().print(table)
 
 
+def print_records(title: str, records: Iterable[Mapping[str, object]], columns: str) -> None:
+    """Each column is `field` or `field=Its_heading`, after a `>` if it holds numbers."""
+    fields, headings = [], []
+    for column in columns.split():
+        field, _, own = column.lstrip(">").partition("=")
+        fields.append(field)
+        headings.append(">" * column.startswith(">") + (own.replace("_", " ") or heading(field)))
+    print_table(title, headings, ([record[x] for x in fields] for record in records))
+
+
+def heading(field: str) -> str:
+    return field.replace("_", " ").capitalize()
+
+
 def print_line(text: str) -> None:
     print_lines([text])
 
@@ -113,7 +127,9 @@ def print_books(
     books: BooksReport, note_totals: Sequence[NoteTotals] = (), unlinked: int = 0
 ) -> None:
     _print_notes("Notes", books["credit_notes"])
-    _print_note_totals(note_totals)
+    columns = ">notes >total >tax >refunded >remaining=Credit_left"
+    columns += " >pending=Refunds_pending >failed=Refunds_failed"
+    print_records("Issued notes of these customers", map(_totals_shown, note_totals), columns)
     print_table(
         "Invoices",
         ("Invoice", "Customer", "Status", ">Total", ">Credited", ">Due"),
@@ -188,9 +204,8 @@ def print_previews(results: Sequence[shapes.Result]) -> None:
 
 
 def print_dead_letters(letters: Sequence[DeadLetter]) -> None:
-    names = ("position", "id", "type", "customer_id", "messages_held", "error")
-    columns = (">Position", "Message", "Type", "Customer", ">Holds up", "Error")
-    print_table("Dead letters", columns, ([*map(letter.get, names)] for letter in letters))
+    columns = ">position id=Message type customer_id=Customer >messages_held=Holds_up error"
+    print_records("Dead letters", letters, columns)
     print_line(f"{len(letters)} dead letter(s).")
 
 
@@ -221,31 +236,11 @@ def _print_notes(title: str, notes: Sequence[shapes.NoteContent]) -> None:
     )
 
 
-def _print_note_totals(totals: Sequence[NoteTotals]) -> None:
-    columns = (
-        "Notes",
-        "Total",
-        "Tax",
-        "Refunded",
-        "Credit left",
-        "Refunds pending",
-        "Refunds failed",
-    )
-    print_table(
-        "Issued notes of these customers",
-        [f">{x}" for x in columns],
-        (
-            (
-                f"{x['notes']:,}",
-                *(
-                    show(x[name], x["currency"])
-                    for name in ("total", "tax", "refunded", "remaining")
-                ),
-                *(f"{x[name]:,}" for name in ("pending", "failed")),
-            )
-            for x in totals
-        ),
-    )
+def _totals_shown(x: NoteTotals) -> dict[str, str]:
+    amounts = {
+        name: show(x[name], x["currency"]) for name in ("total", "tax", "refunded", "remaining")
+    }
+    return amounts | {name: f"{x[name]:,}" for name in ("notes", "pending", "failed")}
 
 
 def _money(view: Mapping[str, object], name: str) -> str:

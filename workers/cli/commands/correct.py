@@ -8,9 +8,8 @@ import typer
 from creditnotes.domain.values import jsontext
 from creditnotes.domain.values.refusals import Refused
 
-from .. import tables
-from ..common import NOT_ALL_DONE, AsJson, Config, installation_from, print_json
-from ..runner.one_command import carry_out, outcome_line
+from ..common import AsJson, Config, installation_from
+from ..runner.one_command import carry_out, print_result
 
 app = typer.Typer()
 Surplus = StrEnum("Surplus", ("credit_balance", "refund"))
@@ -52,15 +51,11 @@ def correct(
     }
     with installation_from(config) as installation:
         result = carry_out(installation, "invoice.correction_requested", data, "invoice_id")
-    if as_json:
-        print_json(result)
-    else:
-        tables.print_line(outcome_line(result))
-        if result["status"] == "done" and (new := result["invoice"]):
-            total = f"{new['total']} {new['currency']}"
-            tables.print_line(f"The replacement is {new['number']} ({new['id']}), for {total}.")
-    if result["status"] != "done":
-        raise typer.Exit(NOT_ALL_DONE)
+    lines = []
+    if result["status"] == "done" and (new := result["invoice"]):
+        total = f"{new['total']} {new['currency']}"
+        lines.append(f"The replacement is {new['number']} ({new['id']}), for {total}.")
+    print_result(result, *lines, as_json=as_json)
 
 
 def _tax(text: str) -> dict[str, str]:

@@ -208,7 +208,9 @@ def demo(
     with open_installation(
         in_sandbox(Settings.model_construct()), temporary=True, notify=say
     ) as installation:
-        report = run_messages(installation, story_messages(), step=True, as_json=as_json)
+        report = run_messages(
+            installation, story_messages(), Run.report, step=True, shown=not as_json
+        )
     if as_json:
         print_json(report)
         return

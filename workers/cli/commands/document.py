@@ -18,7 +18,7 @@ from creditnotes.workers.runtime.servers import Installation
 from creditnotes.workers.services import Services
 from creditnotes.workers.settings import CannotRun
 
-from ..common import NOT_ALL_DONE, AsJson, Config, installation_from, print_json, say, with_services
+from ..common import NOT_ALL_DONE, AsJson, Config, print_json, run_once, say, with_services
 
 app = typer.Typer()
 _REFUSALS_SHOWN = 10
@@ -107,8 +107,7 @@ def document(
         ids = [await _record(services, name) for name in notes]
         return await writer.write_all(list(dict.fromkeys(ids)))
 
-    with installation_from(config) as installation:
-        written = with_services(installation, write)
+    written = run_once(config, write)
     if as_json:
         print_json({"documents": written})
     elif output != _STANDARD_OUTPUT:

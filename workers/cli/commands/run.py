@@ -8,17 +8,15 @@ from typing import Annotated, TypeVar
 
 import typer
 
-from creditnotes.adapters.files import DoubtfulSheet, SheetOptions, read_inputs
+from creditnotes.adapters.files import DoubtfulSheet, read_inputs
 from creditnotes.adapters.postgres.queue.inbox import ValidatedMessage
 from creditnotes.adapters.postgres.reads import summaries
 from creditnotes.domain.engine import shapes
 from creditnotes.domain.engine.csv_credits import Sheet
 from creditnotes.domain.messages.incoming import Incoming
-from creditnotes.workers.actors import running_worker
 from creditnotes.workers.bulk.dry_run import rehearse
 from creditnotes.workers.bulk.summary import BriefBooks, Summary
 from creditnotes.workers.issuing.preview import preview as preview_message
-from creditnotes.workers.runtime.roles import INTAKE, ROLES
 from creditnotes.workers.runtime.servers import Installation
 from creditnotes.workers.services import Services
 from creditnotes.workers.settings import CannotRun, load_settings
@@ -32,12 +30,13 @@ from ..common import (
     Temporary,
     installation_from,
     print_json,
+    run_once,
     say,
     with_services,
 )
 from ..csv_options import Batch, DecimalMark, DryRun, Encoding
-from ..runner.run import Run, RunReport, command_line_sender
-from ..runner.second_worker import SecondWorker
+from ..runner.run import Run, command_line_sender
+from ..runner.second_worker import SecondWorker, own_worker
 from ..runner.vendor_files import with_vendors_json
 from .document import DocumentsFolder, write_documents
 
@@ -78,15 +77,13 @@ def run(
     name = csv_options.batch_name(batch)
     with (
         _explaining_interrupt(temporary=temporary, dry_run=dry_run or sandbox),
-        _reading(
-            files, csv_options.sheet_options(encoding, decimal_mark), entity, config
-        ) as inputs,
+        _reading(files, config, entity, encoding, decimal_mark) as inputs,
         installation_from(config, temporary=temporary, sandbox=sandbox) as installation,
     ):
         if dry_run:
             _dry_run(installation, inputs, name, as_json)
         elif as_json:
-            report = run_messages(installation, inputs, step=step, as_json=True, batch=name)
+            report = run_messages(installation, inputs, Run.report, step, name, shown=False)
             note_ids = [note["id"] for note in report["credit_notes"]]
             written = (
                 {"documents": write_documents(installation, note_ids, documents)}
@@ -96,7 +93,7 @@ def run(
             print_json({**report, **written})
             _exit_for(report["results"])
         else:
-            summary, books = _see_through(installation, inputs, _in_brief, step, name, shown=True)
+            summary, books = run_messages(installation, inputs, _in_brief, step, name, shown=True)
             tables.print_summary(summary, books["credit_notes"])
             tables.print_books(books, books["note_totals"], books["unlinked"])
             if documents:
@@ -104,15 +101,6 @@ def run(
                     installation, _note_ids(installation, summary.customer_ids), documents
                 )
             _conclude(summary, waited=True)
-
-
-def run_messages(
-    installation: Installation, inputs: Inputs, *, step: bool, as_json: bool, batch: str = ""
-) -> RunReport:
-    def report(running: Run) -> Awaitable[RunReport]:
-        return running.report(with_events=as_json)
-
-    return _see_through(installation, inputs, report, step, batch, shown=not as_json)
 
 
 @app.command()
@@ -150,9 +138,7 @@ def publish(
 
     with (
         _explaining_interrupt(temporary=False, dry_run=dry_run),
-        _reading(
-            files, csv_options.sheet_options(encoding, decimal_mark), entity, config
-        ) as inputs,
+        _reading(files, config, entity, encoding, decimal_mark) as inputs,
         installation_from(config) as installation,
     ):
         if dry_run:
@@ -171,18 +157,12 @@ def preview(files: Files, as_json: AsJson = False, config: Config = None) -> Non
         for item in inputs:
             if isinstance(item, Sheet):
                 raise CannotRun(f"{item.name} is CSV; preview it with `run --dry-run`")
-            results.append(
-                await preview_message(
-                    services.pool, services.policy, ValidatedMessage.of(item, sender), sender
-                )
-            )
+            message = ValidatedMessage.of(item, sender)
+            results.append(await preview_message(services.pool, services.policy, message, sender))
         return results
 
-    with (
-        _reading(files, SheetOptions(), None, config) as inputs,
-        installation_from(config) as installation,
-    ):
-        results = with_services(installation, decide_each)
+    with _reading(files, config, None, None, None) as inputs:
+        results = run_once(config, decide_each)
     if as_json:
         print_json({"results": results})
     else:
@@ -224,8 +204,9 @@ def _explaining_interrupt(*, temporary: bool, dry_run: bool) -> Iterator[None]:
 
 @contextmanager
 def _reading(
-    files: list[Path], options: SheetOptions, entity: str | None, config: Path | None
+    files: Files, config: Config, entity: Entity, encoding: Encoding, mark: DecimalMark
 ) -> Iterator[Inputs]:
+    options = csv_options.sheet_options(encoding, mark)
     whose = cache(lambda: entity or load_settings(config).shared_entity)
     try:
         yield with_vendors_json(read_inputs(files, options), whose)
@@ -233,12 +214,12 @@ def _reading(
         raise CannotRun(str(error)) from None
 
 
-def _see_through(
+def run_messages(
     installation: Installation,
     inputs: Inputs,
     report: Callable[[Run], Awaitable[T]],
     step: bool,
-    batch: str,
+    batch: str = "",
     *,
     shown: bool,
 ) -> T:
@@ -257,11 +238,7 @@ def _see_through(
         return await report(running)
 
     try:
-        # The stream is left to long-running workers, whose settings decide what it may carry.
-        with (
-            running_worker(installation, [role for role in ROLES if role != INTAKE], brief=True),
-            closing(SecondWorker(installation)) as second,
-        ):
+        with own_worker(installation), closing(SecondWorker(installation)) as second:
             return with_services(installation, settled)
     except KeyboardInterrupt:
         raise _Interrupted(stored) from None

@@ -11,16 +11,23 @@ import typer
 from creditnotes.adapters.postgres.billing import objects
 from creditnotes.adapters.postgres.database import Lock, own_connection, try_session_lock
 from creditnotes.adapters.providers import ProviderError
-from creditnotes.workers.actors import running_worker
 from creditnotes.workers.billing.recorded_sync import run_recorded
 from creditnotes.workers.billing.sync import Sync, SyncReport, in_words
-from creditnotes.workers.runtime.roles import INTAKE, ROLES
 from creditnotes.workers.services import Services
 from creditnotes.workers.settings import CannotRun, load_settings
 
 from .. import tables
-from ..common import NOT_ALL_DONE, AsJson, Config, installation_from, print_json, say, with_services
-from ..runner.second_worker import SecondWorker
+from ..common import (
+    NOT_ALL_DONE,
+    AsJson,
+    Config,
+    installation_from,
+    print_answer,
+    print_json,
+    say,
+    with_services,
+)
+from ..runner.second_worker import SecondWorker, own_worker
 
 app = typer.Typer()
 _PROGRESS_SECONDS = 2
@@ -94,9 +101,8 @@ def sync(
         if dismiss:
             with_services(installation, lambda services: _dismiss(services, dismiss, as_json))
             return
-        roles = [role for role in ROLES if role != INTAKE]
         with (
-            nullcontext() if dry_run else running_worker(installation, roles, brief=True),
+            nullcontext() if dry_run else own_worker(installation),
             closing(second := SecondWorker(installation)),
         ):
             reports = with_services(installation, each_account)
@@ -115,10 +121,7 @@ def sync(
 async def _dismiss(services: Services, ids: list[str], as_json: bool) -> None:
     async with services.pool.acquire() as connection:
         dismissed = await objects.dismiss(connection, ids)
-    if as_json:
-        print_json({"dismissed": dismissed})
-    else:
-        print(f"Dismissed {len(dismissed)}.")
+    print_answer({"dismissed": dismissed}, f"Dismissed {len(dismissed)}.", as_json)
     if missing := [name for name in ids if name not in dismissed]:
         say(f"Not listed as unread: {', '.join(missing)}")
         raise typer.Exit(NOT_ALL_DONE)
@@ -137,29 +140,11 @@ def _progress(account: str) -> Callable[[str], None]:
 
 
 def _print(report: SyncReport, *, dry_run: bool, replay: bool) -> None:
-    if report["unread"]:
-        rows = ((x["kind"], x["id"], x["cause"]) for x in report["unread"])
-        tables.print_table("Could not be read", ("Kind", "Id", "Cause"), rows)
-    if report["unwritten"]:
-        title = f"{report['unwritten_count']:,} note(s) not written back"
-        causes = ((x["number"], x["cause"]) for x in report["unwritten"])
-        tables.print_table(title, ("Note", "Cause"), causes)
-    if report["differences"]:
-        tables.print_table(
-            "Differences",
-            ("Kind", "Id", "Figure", "There", "Here", "Currency"),
-            (
-                (
-                    x["kind"],
-                    x["id"],
-                    x["figure"],
-                    x["theirs"],
-                    x["ours"] or "missing",
-                    x["currency"],
-                )
-                for x in report["differences"]
-            ),
-        )
+    tables.print_records("Could not be read", report["unread"], "kind id cause")
+    title = f"{report['unwritten_count']:,} note(s) not written back"
+    tables.print_records(title, report["unwritten"], "number=Note cause")
+    rows = ({**x, "ours": x["ours"] or "missing"} for x in report["differences"])
+    tables.print_records("Differences", rows, "kind id figure theirs=There ours=Here currency")
     if count := report["early_credit_count"]:
         tables.print_line(
             f"{count:,} note(s) from before go-live have credit that {report['account']} was not"

@@ -16,14 +16,13 @@ from creditnotes.domain.engine import shapes
 from creditnotes.domain.messages.incoming import Incoming
 from creditnotes.domain.values import jsontext
 from creditnotes.domain.values.refusals import Refused
-from creditnotes.workers.actors import running_worker
-from creditnotes.workers.runtime.roles import INTAKE, ROLES
 from creditnotes.workers.runtime.servers import Installation
 from creditnotes.workers.services import Services
 
 from .. import tables
 from ..common import NOT_ALL_DONE, print_json, say, with_services
 from .run import command_line_sender
+from .second_worker import own_worker
 
 SOURCE = "cli"
 _WAIT_SECONDS = 60
@@ -71,12 +70,12 @@ async def store_command(
     return stored.positions
 
 
-def print_result(result: shapes.Result, *, as_json: bool) -> None:
-    """Ends the command with a failure unless the message is done."""
+def print_result(result: shapes.Result, *more: str, as_json: bool) -> None:
+    """Ends the command with a failure unless the message is done. `more` are lines for people."""
     if as_json:
         print_json(result)
     else:
-        tables.print_line(outcome_line(result))
+        tables.print_lines([outcome_line(result), *more])
     if result["status"] != "done":
         raise typer.Exit(NOT_ALL_DONE)
 
@@ -114,5 +113,5 @@ def see_through(installation: Installation, positions: Sequence[int]) -> list[sh
         return []
     if others_work := with_services(installation, has_workers):
         return with_services(installation, results)
-    with running_worker(installation, [role for role in ROLES if role != INTAKE], brief=True):
+    with own_worker(installation):
         return with_services(installation, results)

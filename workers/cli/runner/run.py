@@ -165,7 +165,7 @@ class Run:
             await self.services.endpoints.settle()
             await self.services.outbox.settle()
 
-    async def report(self, *, with_events: bool = True) -> RunReport:
+    async def report(self) -> RunReport:
         async with snapshot(self.services.pool) as connection:
             positions = [entry for entry in self.sent if isinstance(entry, int)]
             found = await reports.results_at(connection, positions)
@@ -177,9 +177,7 @@ class Run:
                 "invoices": await reports.invoices_of(connection, customers),
                 "credit_notes": await reports.notes_of(connection, customers),
                 "balances": await reports.balances_of(connection, customers),
-                "events": await reports.events_of(connection, customers, positions)
-                if with_events
-                else [],
+                "events": await reports.events_of(connection, customers, positions),
                 "sandbox": await sandbox.paid(connection, references),
             }
 

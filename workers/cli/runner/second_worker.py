@@ -1,13 +1,13 @@
-"""A second process that issues notes during a long `run`, as one Python process uses one core.
+"""A command's own worker, and a second process for a long `run`, as each uses only one core.
 
-It ends when its standard input closes, so it follows the command even when that is killed.
+That process ends when its standard input closes, so it follows even a command that is killed.
 """
 
 import os
 import pickle
 import subprocess
 import sys
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 
 import structlog
@@ -16,13 +16,18 @@ from creditnotes.adapters.embedded.processes import start_module
 from creditnotes.workers.actors import running_worker
 from creditnotes.workers.runtime.garbage_collection import collect_garbage_seldom
 from creditnotes.workers.runtime.logs import configure_logs, describe
-from creditnotes.workers.runtime.roles import ISSUE
+from creditnotes.workers.runtime.roles import INTAKE, ISSUE, ROLES
 from creditnotes.workers.runtime.servers import Installation
 
 log = structlog.get_logger()
 # Fewer messages are decided in about the time that a process takes to start.
 WORTH_STARTING_AT = 5000
 _STOP_SECONDS = 15
+
+
+def own_worker(installation: Installation) -> AbstractContextManager[None]:
+    """The stream is left to long-running workers, whose settings decide what it may carry."""
+    return running_worker(installation, [role for role in ROLES if role != INTAKE], brief=True)
 
 
 class SecondWorker:

@@ -5,7 +5,6 @@ from typing import Annotated
 
 import typer
 
-from creditnotes.adapters.postgres.database import snapshot
 from creditnotes.adapters.postgres.queue.routing import owners
 from creditnotes.adapters.postgres.reads import approval_queue
 from creditnotes.domain.engine import shapes
@@ -19,6 +18,7 @@ from creditnotes.workers.cli.common import (
     Config,
     installation_from,
     print_json,
+    read_books,
     say,
     with_services,
 )
@@ -48,17 +48,8 @@ def list_waiting(
     config: Config = None,
 ) -> None:
     """Show the requests and bulk files that wait for approval, oldest first."""
-
-    async def read(services: Services) -> shapes.ApprovalQueue:
-        async with snapshot(services.pool) as connection:
-            return await approval_queue.queue(connection, limit)
-
-    with installation_from(config) as installation:
-        queue = with_services(installation, read)
-    if as_json:
-        print_json(queue)
-    else:
-        _print_queue(queue)
+    queue = read_books(config, lambda connection: approval_queue.queue(connection, limit))
+    (print_json if as_json else _print_queue)(queue)
 
 
 @approvals.command()

@@ -7,14 +7,13 @@ import typer
 from creditnotes.adapters.postgres.queue import dead_letters
 from creditnotes.workers.cli import tables
 from creditnotes.workers.cli.common import (
-    NOT_ALL_DONE,
     AsJson,
     Config,
-    installation_from,
+    fail_for,
+    print_answer,
     print_json,
-    say,
+    run_once,
     with_connection,
-    with_services,
 )
 from creditnotes.workers.cli.runner.run import command_line_sender
 from creditnotes.workers.operations.dead_letters import release_dead_letters
@@ -58,14 +57,8 @@ def _release(positions: list[int], verb: str, as_json: bool, config: Config) -> 
         by = command_line_sender().caller if verb == "discarded" else None
         return await release_dead_letters(services.intake, positions, discarded_by=by)
 
-    with installation_from(config) as installation:
-        released = with_services(installation, release)
+    released = run_once(config, release)
     missing = [position for position in positions if position not in released]
-    if as_json:
-        print_json({verb: released, "not_dead_letters": missing})
-    else:
-        print(f"{verb.capitalize()} {len(released)}.")
-    for position in missing:
-        say(f"{position} is not a dead letter.")
-    if missing:
-        raise typer.Exit(NOT_ALL_DONE)
+    report = {verb: released, "not_dead_letters": missing}
+    print_answer(report, f"{verb.capitalize()} {len(released)}.", as_json)
+    fail_for(f"{position} is not a dead letter." for position in missing)

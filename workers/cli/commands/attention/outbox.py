@@ -5,14 +5,7 @@ from typing import Annotated
 import typer
 
 from creditnotes.adapters.postgres.outbox import obligations
-from creditnotes.workers.cli.common import (
-    NOT_ALL_DONE,
-    AsJson,
-    Config,
-    print_json,
-    say,
-    with_connection,
-)
+from creditnotes.workers.cli.common import AsJson, Config, fail_for, print_answer, with_connection
 from creditnotes.workers.cli.runner.run import command_line_sender
 
 app = typer.Typer()
@@ -49,11 +42,6 @@ def dismiss(
 
 def _report(verb: str, changed: list[str], asked: list[str], why_not: str, as_json: bool) -> None:
     unchanged = [subject for subject in asked if subject not in changed]
-    if as_json:
-        print_json({verb: changed, "unchanged": unchanged})
-    else:
-        print(f"{verb.capitalize()} {len(changed)}.")
-    for subject in unchanged:
-        say(f"{subject} {why_not}.")
-    if unchanged:
-        raise typer.Exit(NOT_ALL_DONE)
+    report = {verb: changed, "unchanged": unchanged}
+    print_answer(report, f"{verb.capitalize()} {len(changed)}.", as_json)
+    fail_for(f"{subject} {why_not}." for subject in unchanged)

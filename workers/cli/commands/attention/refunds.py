@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 from typing_extensions import TypedDict
 
-from creditnotes.adapters.postgres.database import snapshot
+from creditnotes.adapters.postgres.database import Connection
 from creditnotes.adapters.postgres.refunds import unsettled_refunds
 from creditnotes.workers.cli import tables
 from creditnotes.workers.cli.common import (
@@ -17,6 +17,7 @@ from creditnotes.workers.cli.common import (
     Config,
     installation_from,
     print_json,
+    read_books,
     with_services,
 )
 from creditnotes.workers.cli.days import day_option
@@ -63,21 +64,15 @@ def list_unsettled(
     """Show failed and pending refunds, most urgent first, and accounts that are paused."""
     chosen = [state for state in unsettled_refunds.STATES if not states or state in states]
 
-    async def read(services: Services) -> Unsettled:
-        async with snapshot(services.pool) as connection:
-            totals = await unsettled_refunds.totals(connection)
-            return {
-                "refunds": await unsettled_refunds.listed(connection, chosen, limit),
-                "count": sum(row["count"] for row in totals if row["state"] in chosen),
-                "paused_accounts": await unsettled_refunds.paused_accounts(connection),
-            }
+    async def read(connection: Connection) -> Unsettled:
+        totals = await unsettled_refunds.totals(connection)
+        return {
+            "refunds": await unsettled_refunds.listed(connection, chosen, limit),
+            "count": sum(row["count"] for row in totals if row["state"] in chosen),
+            "paused_accounts": await unsettled_refunds.paused_accounts(connection),
+        }
 
-    with installation_from(config) as installation:
-        report = with_services(installation, read)
-    if as_json:
-        print_json(report)
-    else:
-        _print_unsettled(report)
+    (print_json if as_json else _print_unsettled)(read_books(config, read))
 
 
 @refunds.command()
@@ -206,11 +201,8 @@ def reconcile(
     if as_json:
         print_json({"refunds": asked.findings, "counts": dict(counts)})
     else:
-        names = ("refund_id", "provider", "provider_refund_id", "status", "error")
-        rows = ([*map(finding.get, names)] for finding in asked.findings)
-        tables.print_table(
-            "At the provider", ("Refund", "Provider", "Its id", "Shows", "Why"), rows
-        )
+        columns = "refund_id=Refund provider provider_refund_id=Its_id status=Shows error=Why"
+        tables.print_records("At the provider", asked.findings, columns)
         summary = ", ".join(f"{count} {status}" for status, count in sorted(counts.items()))
         tables.print_line(f"{summary or 'No refund is pending at a provider'}.")
     if counts["unchecked"]:
@@ -241,19 +233,8 @@ def _print_unsettled(report: Unsettled) -> None:
         )
         for detail in filter(None, details):
             tables.print_line(f"{'':8} {detail}")
-    tables.print_table(
-        "Paused accounts",
-        ("Account", "Cause", "Since", "Next try", ">Waiting", "Detail"),
-        (
-            [
-                *map(
-                    x.get,
-                    ("account", "cause", "paused_at", "next_try_at", "refunds_waiting", "detail"),
-                )
-            ]
-            for x in report["paused_accounts"]
-        ),
-    )
+    columns = "account cause paused_at=Since next_try_at=Next_try >refunds_waiting=Waiting detail"
+    tables.print_records("Paused accounts", report["paused_accounts"], columns)
     if not shown:
         tables.print_line("No refunds to show.")
     if report["count"] > len(shown):

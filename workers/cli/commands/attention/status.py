@@ -6,7 +6,6 @@ from typing import Annotated
 import typer
 
 from creditnotes.adapters.postgres.books import missing_e_invoices
-from creditnotes.adapters.postgres.database import snapshot
 from creditnotes.adapters.postgres.reads import excess, lookup
 from creditnotes.domain.values import jsontext
 from creditnotes.workers.cli import status_tables
@@ -14,10 +13,12 @@ from creditnotes.workers.cli.common import (
     NOT_ALL_DONE,
     AsJson,
     Config,
-    installation_from,
+    fail_for,
+    print_answer,
     print_json,
+    read_books,
+    run_once,
     say,
-    with_services,
 )
 from creditnotes.workers.cli.runner.run import command_line_sender
 from creditnotes.workers.operations.status import KINDS, StatusReport
@@ -47,8 +48,7 @@ def status(
         groups = [group for group in groups if group["count"] and group["kind"] not in ignored]
         return {"ok": not groups, "attention": groups, **standing}
 
-    with installation_from(config) as installation:
-        report = with_services(installation, read)
+    report = run_once(config, read)
     (print_json if as_json else status_tables.print_status)(report)
     if not report["ok"]:
         raise typer.Exit(NOT_ALL_DONE)
@@ -68,13 +68,8 @@ def show(
     config: Config = None,
 ) -> None:
     """Show a note with its timeline, or an invoice, a customer or a message."""
-
-    async def read(services: Services) -> lookup.Found:
-        async with snapshot(services.pool) as connection:
-            return await lookup.find(connection, *map(jsontext.storable, (name.strip(), source)))
-
-    with installation_from(config) as installation:
-        found = with_services(installation, read)
+    sought = [jsontext.storable(x) for x in (name.strip(), source)]
+    found = read_books(config, lambda connection: lookup.find(connection, *sought))
     (print_json if as_json else status_tables.print_found)(found)
     if not any(found.values()):
         say(f"No note, refund, invoice, payment, customer or message goes by {name!r}.")
@@ -113,15 +108,9 @@ def dismiss(
         async with services.pool.acquire() as connection:
             return [subject] * await dismiss_one(connection, jsontext.storable(subject), by)
 
-    with installation_from(config) as installation:
-        done = with_services(installation, take_off)
+    done = run_once(config, take_off)
     asked: Sequence[int | str] = [subject] if subject else sorted(set(positions or ()))
     missing = [name for name in asked if name not in done]
-    if as_json:
-        print_json({"dismissed": done, "not_listed": missing})
-    else:
-        print(f"Dismissed {len(done):,}.")
-    for name in missing:
-        say(f"{name} is not a refusal, an event, an excess or a note that `status` lists.")
-    if missing:
-        raise typer.Exit(NOT_ALL_DONE)
+    print_answer({"dismissed": done, "not_listed": missing}, f"Dismissed {len(done):,}.", as_json)
+    why = "is not a refusal, an event, an excess or a note that `status` lists"
+    fail_for(f"{name} {why}." for name in missing)

@@ -13,10 +13,11 @@ from creditnotes.domain.values import jsontext
 from creditnotes.workers.actors import running_worker
 from creditnotes.workers.cli import tables
 from creditnotes.workers.cli.common import (
-    NOT_ALL_DONE,
     AsJson,
     Config,
+    fail_for,
     installation_from,
+    print_answer,
     print_json,
     say,
     with_services,
@@ -134,7 +135,7 @@ def resume(
 ) -> None:
     """End an endpoint's pause, and try all that it is owed now."""
     _act(config, lambda services, _: services.endpoints.resume(name), deliver=deliver)
-    _report("resumed", name, as_json)
+    print_answer({"resumed": name}, f"Resumed {name}.", as_json)
 
 
 @webhooks.command()
@@ -146,7 +147,7 @@ def pause(name: Name, as_json: AsJson = False, config: Config = None) -> None:
         await webhook_endpoints.pause(connection, name, f"by {command_line_sender().caller}")
 
     _act(config, stop_sending)
-    _report("paused", name, as_json)
+    print_answer({"paused": name}, f"Paused {name}.", as_json)
 
 
 @webhooks.command()
@@ -160,7 +161,7 @@ def remove(name: Name, as_json: AsJson = False, config: Config = None) -> None:
         await webhook_endpoints.remove(connection, name)
 
     _act(config, forget)
-    _report("removed", name, as_json)
+    print_answer({"removed": name}, f"Removed {name}.", as_json)
 
 
 def _act(
@@ -212,57 +213,24 @@ def _moment(option: str, text: str | None) -> datetime | None:
     raise CannotRun(f"{option}: {text!r} is not like 2026-05-07 or 2026-05-07T10:00:00Z")
 
 
-def _report(verb: str, name: str, as_json: bool) -> None:
-    if as_json:
-        print_json({verb: name})
-    else:
-        print(f"{verb.capitalize()} {name}.")
-
-
 def _exit_for(missing: list[str]) -> None:
-    for event_id in missing:
-        say(f"There is no event {event_id!r}.")
-    if missing:
-        raise typer.Exit(NOT_ALL_DONE)
+    fail_for(f"There is no event {event_id!r}." for event_id in missing)
 
 
 def _print_endpoints(endpoints: list[EndpointReport]) -> None:
     if not endpoints:
         print("No webhook endpoint is set: see CREDITNOTES_WEBHOOK_URL.")
-    columns = (
-        "Endpoint",
-        "At",
-        "State",
-        ">Pending",
-        "Oldest",
-        ">Failed",
-        "Last delivered",
-        "Cause",
-    )
-    fields = (
-        "name",
-        "origin",
-        "state",
-        "pending",
-        "oldest_pending_at",
-        "failed",
-        "last_delivered_at",
-    )
-    rows = ([*map(x.get, fields), x["pause_reason"] or x["last_error"]] for x in endpoints)
-    tables.print_table("Endpoints", columns, rows)
+    rows = ({**x, "cause": x["pause_reason"] or x["last_error"]} for x in endpoints)
+    columns = "name=Endpoint origin=At state >pending oldest_pending_at=Oldest >failed"
+    tables.print_records("Endpoints", rows, f"{columns} last_delivered_at=Last_delivered cause")
 
 
 def _print_deliveries(deliveries: list[DeliveryReport], *, with_attempts: bool) -> None:
-    columns = ("Event", "Type", "Endpoint", "State", "Next attempt", "Last error")
-    fields = ("event_id", "event_type", "endpoint", "state", "next_attempt_at", "last_error")
-    title = "Deliveries" if with_attempts else "Not delivered"
-    tables.print_table(title, columns, ([*map(x.get, fields)] for x in deliveries))
+    columns = (
+        "event_id=Event event_type=Type endpoint state next_attempt_at=Next_attempt last_error"
+    )
+    tables.print_records("Deliveries" if with_attempts else "Not delivered", deliveries, columns)
     if with_attempts:
-        fields_of_attempt = ("number", "started_at", "duration_ms", "status_code", "error")
-        rows = (
-            [x["event_id"], x["endpoint"], *map(attempt.get, fields_of_attempt)]
-            for x in deliveries
-            for attempt in x["attempts"]
-        )
-        heads = ("Event", "Endpoint", ">Attempt", "Started", ">ms", ">Status", "Error")
-        tables.print_table("Attempts", heads, rows)
+        rows = ({**x, **attempt} for x in deliveries for attempt in x["attempts"])
+        columns = "event_id=Event endpoint >number=Attempt started_at=Started >duration_ms=ms"
+        tables.print_records("Attempts", rows, f"{columns} >status_code=Status error")

@@ -19,7 +19,14 @@ from creditnotes.domain.values.limits import MAX_ID_LENGTH
 from creditnotes.domain.values.money import DIGITS, to_major, to_minor
 from creditnotes.domain.values.notation import time_view
 from creditnotes.domain.values.refusals import Refused
-from creditnotes.workers.cli.common import AsJson, Config, print_json, say, with_connection
+from creditnotes.workers.cli.common import (
+    AsJson,
+    Config,
+    print_answer,
+    print_json,
+    say,
+    with_connection,
+)
 from creditnotes.workers.cli.runner.run import command_line_sender
 from creditnotes.workers.settings import CannotRun
 
@@ -102,10 +109,8 @@ def create(
 def list_keys(as_json: AsJson = False, config: Config = None) -> None:
     """Show every key, without its secret."""
     keys = with_connection(config, api_keys.every_key)
-    if as_json:
-        print_json({"keys": [_view(key) for key in keys]})
-    else:
-        print("\n".join(map(_line, keys)) or "There are no API keys.")
+    text = "\n".join(map(_line, keys)) or "There are no API keys."
+    print_answer({"keys": [_view(key) for key in keys]}, text, as_json)
 
 
 @app.command()

@@ -2,17 +2,9 @@
 
 from typing import Annotated
 
-import structlog
 import typer
 
-from creditnotes.workers.cli.common import (
-    Config,
-    InSandbox,
-    Temporary,
-    interrupt_on_sigterm,
-    settings_from,
-)
-from creditnotes.workers.runtime.servers import open_installation
+from creditnotes.workers.cli.common import Config, InSandbox, Temporary, installation_from
 
 from . import keys
 
@@ -36,10 +28,7 @@ def serve(
     """Run the HTTP gateway and the workers until SIGTERM or Ctrl-C."""
     from creditnotes.workers.web.server import serve_installation
 
-    settings = settings_from(config, log_level="info", sandbox=sandbox)
-    temporary = temporary or sandbox
-    interrupt_on_sigterm()
-    with open_installation(
-        settings, temporary=temporary, notify=structlog.get_logger().info
+    with installation_from(
+        config, temporary=temporary, sandbox=sandbox, as_service=True
     ) as installation:
         serve_installation(installation, host=host, port=port, workers=workers)

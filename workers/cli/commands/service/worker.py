@@ -13,12 +13,12 @@ from creditnotes.workers.cli.common import (
     Config,
     InSandbox,
     Temporary,
-    interrupt_on_sigterm,
+    installation_from,
     say,
     settings_from,
 )
 from creditnotes.workers.runtime.roles import ROLES
-from creditnotes.workers.runtime.servers import open_installation, prepare_database, server_urls
+from creditnotes.workers.runtime.servers import prepare_database, server_urls
 from creditnotes.workers.settings import CannotRun
 
 app = typer.Typer()
@@ -42,11 +42,11 @@ def worker(
     chosen = [role for given in queues or () for role in given.replace(",", " ").split()] or ROLES
     if unknown := set(chosen) - set(ROLES):
         raise CannotRun(f"--queues: {min(unknown)!r} is not one of {', '.join(ROLES)}")
-    settings = settings_from(config, log_level="info", sandbox=sandbox)
     temporary = temporary or sandbox
-    # Until the servers are ready there is no work to finish, and the wait for them can be long.
-    interrupt_on_sigterm()
-    with open_installation(settings, temporary=temporary, notify=log.info) as installation:
+    with installation_from(
+        config, temporary=temporary, sandbox=sandbox, as_service=True
+    ) as installation:
+        settings = installation.settings
         received: list[int] = []
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda signal_number, _: received.append(signal_number))
