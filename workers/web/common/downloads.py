@@ -1,7 +1,5 @@
 """A note's documents as responses. The renderers are slow to load, so the first request does it."""
 
-from typing import TYPE_CHECKING
-
 from starlette.responses import Response
 
 from creditnotes.adapters.documents.names import file_stem
@@ -9,52 +7,38 @@ from creditnotes.workers.services import Services
 
 from .problems import Problem
 
-if TYPE_CHECKING:
-    from creditnotes.adapters.documents.content import Document
-
 PDF, XML = "application/pdf", "application/xml"
 
 
-async def pdf_response(services: Services, record_id: str, *, of_invoice: bool = False) -> Response:
-    from creditnotes.workers.issuing.render_documents import render_pdf, turn
-
-    async with turn():
-        document = await _document(services, record_id, of_invoice)
-        return _file(await render_pdf(services.settings, document), PDF, "inline", document, "pdf")
-
-
-async def ubl_response(services: Services, record_id: str, *, of_invoice: bool = False) -> Response:
-    return await xml_response(services, record_id, "ubl", of_invoice=of_invoice)
-
-
-async def xml_response(
-    services: Services, record_id: str, syntax: str, *, of_invoice: bool = False
+async def download(
+    services: Services, record_id: str, kind: str, *, of_invoice: bool = False
 ) -> Response:
+    """`kind` is "pdf", or the syntax of an e-invoice."""
     from creditnotes.adapters.documents.einvoice.eligibility import NoEInvoice
-    from creditnotes.workers.issuing.render_documents import render_xml, turn
+    from creditnotes.workers.issuing import render_documents as rendering
 
-    try:
-        async with turn():
-            document = await _document(services, record_id, of_invoice)
-            return _file(await render_xml(document, syntax), XML, "attachment", document, "xml")
-    except NoEInvoice as refusal:
-        detail = f"this {'invoice' if of_invoice else 'note'} has a PDF but no e-invoice: {refusal}"
-        raise Problem(422, "no_e_invoice", detail) from None
+    pool, policy = services.pool, services.policy
+    async with rendering.turn():
+        document = await rendering.load_document(pool, policy, record_id, of_invoice=of_invoice)
+        if document is None:
+            what = "replacement invoice" if of_invoice else "credit note"
+            raise Problem.not_found(what, record_id)
+        name = file_stem(document.note.number or document.note.id)
+        if kind == "pdf":
+            pdf = await rendering.render_pdf(services.settings, document)
+            return _file(pdf, PDF, f'inline; filename="{name}.pdf"')
+        try:
+            xml = await rendering.render_xml(document, kind)
+        except NoEInvoice as refusal:
+            what = "invoice" if of_invoice else "note"
+            detail = f"this {what} has a PDF but no e-invoice: {refusal}"
+            raise Problem(422, "no_e_invoice", detail) from None
+        return _file(xml, XML, f'attachment; filename="{name}.xml"')
 
 
-async def _document(services: Services, record_id: str, of_invoice: bool) -> "Document":
-    from creditnotes.workers.issuing.render_documents import load_document
-
-    document = await load_document(services.pool, services.policy, record_id, of_invoice=of_invoice)
-    if document is None:
-        raise Problem.not_found("replacement invoice" if of_invoice else "credit note", record_id)
-    return document
-
-
-def _file(content: bytes, media_type: str, how: str, document: "Document", suffix: str) -> Response:
-    name = file_stem(document.note.number or document.note.id)
+def _file(content: bytes, media_type: str, disposition: str) -> Response:
     headers = {
-        "Content-Disposition": f'{how}; filename="{name}.{suffix}"',
+        "Content-Disposition": disposition,
         "Cache-Control": "private, no-store",
         "X-Content-Type-Options": "nosniff",
     }

@@ -10,13 +10,12 @@ from creditnotes.adapters.postgres.reads.queries import NoteFilter
 from creditnotes.adapters.postgres.search import finding
 from creditnotes.domain.values.limits import MAX_ID_LENGTH
 
-from ..common.downloads import pdf_response, ubl_response
+from ..common.downloads import download
 from . import offers, view_models
 from .names import render_with_names
 from .rendering import not_found, redirect, render, url
 from .sessions import services_of, whole_number
 
-_DOCUMENTS = {"pdf": pdf_response, "ubl": ubl_response}
 _PER_PAGE = 50
 _PER_SECTION = 20
 
@@ -84,9 +83,9 @@ async def note(request: Request) -> Response:
 
 async def document(request: Request) -> Response:
     asked = request.query_params
-    if not (respond := _DOCUMENTS.get(asked.get("format", ""))):
-        raise not_found("format", asked.get("format", ""))
-    response = await respond(services_of(request), asked.get("id", ""))
+    if (kind := asked.get("format", "")) not in ("pdf", "ubl"):
+        raise not_found("format", kind)
+    response = await download(services_of(request), asked.get("id", ""), kind)
     # Some browsers' PDF viewers do not start under the console's content security policy.
     disposition = response.headers["Content-Disposition"].partition(";")[2]
     response.headers["Content-Disposition"] = f"attachment;{disposition}"

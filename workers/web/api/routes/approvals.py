@@ -10,13 +10,12 @@ from creditnotes.adapters.postgres.reads import approval_queue
 from creditnotes.domain.engine import shapes
 from creditnotes.domain.messages.fields import Id, Metadata, Model, Text
 from creditnotes.domain.values.refusals import Refused
-from creditnotes.workers.web.common.idempotency import key_of
 from creditnotes.workers.web.common.problems import ExactJson, Problem
 from creditnotes.workers.web.common.submit import submit, submit_for_file
 
 from ..dependencies import Authenticated, Reader, WithServices
-from ..request_bodies import read_body, refuse_query, with_path
-from .commands import Command, described
+from ..request_bodies import refuse_query
+from .commands import Command, described, read_command
 
 router = APIRouter(prefix="/v1", tags=["Approvals"])
 
@@ -33,8 +32,7 @@ class NoteRulingRequest(RulingRequest):
 
 async def _ruling(request: Request, caller: Authenticated, services: WithServices) -> Command:
     caller.approving(services.settings)
-    key, trace = key_of(request), request.headers.get("traceparent")
-    return Command(services, caller, await read_body(request), key, trace)
+    return await read_command(request, caller, services)
 
 
 Ruling = Annotated[Command, Depends(_ruling)]
@@ -57,7 +55,7 @@ def _add_routes(verb: str, description: str) -> None:
     kind = f"credit_note.{verb}"
 
     async def on_note(id: str, command: Ruling) -> Response:
-        return await command.carry_out(kind, with_path(command.body, credit_note_id=id))
+        return await command.carry_out(kind, credit_note_id=id)
 
     async def on_request(id: str, command: Ruling) -> Response:
         results = await _decide(kind, id, command)

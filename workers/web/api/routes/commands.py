@@ -45,11 +45,12 @@ class Command:
     async def carry_out(
         self,
         kind: str,
-        data: Body,
+        data: Body | None = None,
         show: Callable[[Connection, str], Awaitable[object]] | None = queries.find_note,
+        **from_path: str,
     ) -> Response:
-        """Without `show`, the answer is the result itself."""
-        data = dict(data)
+        """`data` is by default the body. Without `show`, the answer is the result itself."""
+        data = with_path(self.body if data is None else data, **from_path)
         expect = data.pop("expect", None)
         result = await submit(
             self.services,
@@ -90,12 +91,12 @@ class Command:
         return ExactJson(shown, 201, {"Location": f"/v1/credit-notes/{quote(note_id, safe='')}"})
 
 
-async def _command(request: Request, caller: Commander, services: WithServices) -> Command:
+async def read_command(request: Request, caller: Commander, services: WithServices) -> Command:
     key, trace = key_of(request), request.headers.get("traceparent")
     return Command(services, caller, await read_body(request), key, trace)
 
 
-Given = Annotated[Command, Depends(_command)]
+Given = Annotated[Command, Depends(read_command)]
 
 
 def described(
@@ -125,7 +126,7 @@ def _previewed(body: type[BaseModel]) -> dict[str, Any]:
 async def credit_invoice(id: str, command: Given) -> Response:
     """Issue a note. With neither `lines` nor `total`, it credits all that is left."""
     require_key(command.key)
-    return await command.carry_out(CREATE, with_path(note_data(command.body), invoice_id=id))
+    return await command.carry_out(CREATE, note_data(command.body), invoice_id=id)
 
 
 @router.post(
@@ -153,8 +154,7 @@ async def preview_invoice_credit(
 async def correct_invoice(id: str, command: Given) -> Response:
     """Credit the invoice in full, and issue it again with other details, taxes or usage."""
     require_key(command.key)
-    data = with_path(command.body, invoice_id=id)
-    return await command.carry_out(CORRECT, data, queries.find_invoice)
+    return await command.carry_out(CORRECT, show=queries.find_invoice, invoice_id=id)
 
 
 @router.post("/credit-notes", **described(request_bodies.DraftRequest, 201))
@@ -178,67 +178,51 @@ async def preview_draft(
 @router.patch("/credit-notes/{id:segment}", **described(request_bodies.EditRequest))
 async def edit_draft(id: str, command: Given) -> Response:
     """Replace the fields that the body gives."""
-    data = with_path(note_data(command.body), credit_note_id=id)
-    return await command.carry_out("credit_note.edit", data)
+    return await command.carry_out("credit_note.edit", note_data(command.body), credit_note_id=id)
 
 
-def _add_step(path: str, kind: str, body: type[BaseModel], name: str, description: str) -> None:
-    async def step(id: str, command: Given) -> Response:
-        return await command.carry_out(kind, with_path(command.body, credit_note_id=id))
-
-    route = f"/credit-notes/{{id:segment}}/{path}"
-    router.post(route, name=name, description=description, **described(body))(step)
+@router.post("/credit-notes/{id:segment}/issue", **described(request_bodies.IssueRequest))
+async def issue_draft(id: str, command: Given) -> Response:
+    """Check the caps, compute the tax, number the draft and carry out its outcome."""
+    return await command.carry_out("credit_note.issue", credit_note_id=id)
 
 
-_add_step(
-    "issue",
-    "credit_note.issue",
-    request_bodies.IssueRequest,
-    "issue_draft",
-    "Check the caps, compute the tax, number the draft and carry out its outcome.",
+@router.post("/credit-notes/{id:segment}/apply", **described(request_bodies.ApplyRequest))
+async def apply_credit(id: str, command: Given) -> Response:
+    """Spend remaining credit on an invoice: `amount`, or as much as fits."""
+    return await command.carry_out("credit_note.apply", credit_note_id=id)
+
+
+@router.post("/credit-notes/{id:segment}/void", **described(request_bodies.VoidRequest))
+async def void_note(id: str, command: Given) -> Response:
+    """Cancel a draft, or cancel what is unspent of an issued note with a debit note."""
+    return await command.carry_out("credit_note.void", credit_note_id=id)
+
+
+@router.post("/credit-notes/{id:segment}/send", **described(request_bodies.SendRequest))
+async def send_note(id: str, command: Given) -> Response:
+    """Queue the note's email again. The answer does not wait for the mail server."""
+    return await command.carry_out("credit_note.send", credit_note_id=id)
+
+
+@router.post("/credit-notes/{id:segment}/supplement", **described(request_bodies.SupplementRequest))
+async def supplement_note(id: str, command: Given) -> Response:
+    """Add the routing data that an issued note's e-invoice lacks. No amount changes."""
+    return await command.carry_out("credit_note.supplement", credit_note_id=id)
+
+
+@router.post("/credit-notes/{id:segment}/pay-out", **described(request_bodies.PayOutRequest))
+async def pay_out_credit(id: str, command: Given) -> Response:
+    """Refund remaining credit to the payments of the note's invoice, or to `bank_account`."""
+    return await command.carry_out("credit_note.pay_out", credit_note_id=id)
+
+
+@router.post(
+    "/credit-notes/{id:segment}/resolve-refund", **described(request_bodies.ResolveRequest)
 )
-_add_step(
-    "apply",
-    "credit_note.apply",
-    request_bodies.ApplyRequest,
-    "apply_credit",
-    "Spend remaining credit on an invoice: `amount`, or as much as fits.",
-)
-_add_step(
-    "void",
-    "credit_note.void",
-    request_bodies.VoidRequest,
-    "void_note",
-    "Cancel a draft, or cancel what is unspent of an issued note with a debit note.",
-)
-_add_step(
-    "send",
-    "credit_note.send",
-    request_bodies.SendRequest,
-    "send_note",
-    "Queue the note's email again. The answer does not wait for the mail server.",
-)
-_add_step(
-    "supplement",
-    "credit_note.supplement",
-    request_bodies.SupplementRequest,
-    "supplement_note",
-    "Add the routing data that an issued note's e-invoice lacks. No amount changes.",
-)
-_add_step(
-    "pay-out",
-    "credit_note.pay_out",
-    request_bodies.PayOutRequest,
-    "pay_out_credit",
-    "Refund remaining credit to the payments of the note's invoice, or to `bank_account`.",
-)
-_add_step(
-    "resolve-refund",
-    "refund.resolve",
-    request_bodies.ResolveRequest,
-    "resolve_refund",
-    "Settle the note's failed refunds.",
-)
+async def resolve_refund(id: str, command: Given) -> Response:
+    """Settle the note's failed refunds."""
+    return await command.carry_out("refund.resolve", credit_note_id=id)
 
 
 @router.post(
@@ -247,14 +231,13 @@ _add_step(
 )
 async def supplement_invoice(id: str, command: Given) -> Response:
     """Add routing data for the invoice's later notes, or for a replacement's own e-invoice."""
-    data = with_path(command.body, invoice_id=id)
-    return await command.carry_out("invoice.supplement", data, queries.find_invoice)
+    return await command.carry_out("invoice.supplement", show=queries.find_invoice, invoice_id=id)
 
 
 @router.post("/refunds/{id:segment}/record", **described(request_bodies.RecordRequest))
 async def record_refund(id: str, command: Given) -> Response:
     """Record what became of a bank transfer, or of a refund whose outcome is unknown."""
-    return await command.carry_out("refund.record", with_path(command.body, refund_id=id))
+    return await command.carry_out("refund.record", refund_id=id)
 
 
 @router.post(

@@ -5,7 +5,6 @@ from fastapi import APIRouter, Response
 from creditnotes.domain.engine import shapes
 from creditnotes.domain.messages.fields import Metadata, Model, Party
 
-from ..request_bodies import with_path
 from .commands import Given, described
 
 router = APIRouter(prefix="/v1", tags=["Commands"])
@@ -23,12 +22,10 @@ class EraseRequest(Model):
 @router.put("/customers/{id:segment}", **described(CustomerRequest, answer=shapes.Result))
 async def update_customer(id: str, command: Given) -> Response:
     """Set the details that the customer's later standalone notes take."""
-    data = with_path(command.body, customer_id=id)
-    return await command.carry_out("customer.updated", data, show=None)
+    return await command.carry_out("customer.updated", show=None, customer_id=id)
 
 
 @router.post("/customers/{id:segment}/erase", **described(EraseRequest, answer=shapes.Result))
 async def erase_customer(id: str, command: Given) -> Response:
     """Remove the customer's personal data. This cannot be undone."""
-    data = with_path(command.body, customer_id=id)
-    return await command.carry_out("customer.erase", data, show=None)
+    return await command.carry_out("customer.erase", show=None, customer_id=id)
