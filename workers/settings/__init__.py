@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import (
+    DirectoryPath,
     Field,
     SecretStr,
     ValidationError,
@@ -22,14 +23,12 @@ from pydantic_settings import (
     SettingsError,
 )
 
-from creditnotes.domain.books.policy import DEFAULT_TAX_REASON_CODES, Entity, Policy
+from creditnotes.domain.books.policy import DEFAULT_TAX_REASON_CODES, Entity, Policy, Thresholds
 from creditnotes.domain.messages.envelope import explain
 from creditnotes.domain.messages.fields import AnyCase, Id, Reason
 
-from .approvals import ApprovalSettings
 from .base import PREFIX, CannotRun, Listed
 from .console import ConsoleSettings
-from .documents import DocumentSettings
 from .email import EmailSettings
 from .exports import ExportSettings
 from .gateway import GatewaySettings
@@ -45,9 +44,7 @@ DEFAULT_FILE = Path("creditnotes.toml")
 
 
 class Settings(
-    ApprovalSettings,
     ConsoleSettings,
-    DocumentSettings,
     EmailSettings,
     ExportSettings,
     GatewaySettings,
@@ -69,6 +66,11 @@ class Settings(
     reason_codes: Listed = []
     require_reason_code: bool = False
     tax_reason_codes: dict[Reason, Id] = {}
+    approval_above: Thresholds | None = None
+    approve_upstream_refunds: bool = False
+    font_dir: DirectoryPath | None = None
+    # Unset, it is on everywhere but in production.
+    install_fonts: bool | None = None
     wait_hours: Annotated[Decimal, Field(gt=0, le=24 * 3650)] = Decimal(72)
     stream_length: Annotated[int, Field(ge=1000)] = 50_000
     frozen_after_seconds: Annotated[int, Field(ge=1)] = 15

@@ -48,6 +48,7 @@ class GatewaySettings(SettingsGroup):
     oidc_auth_time_claim: Id = "auth_time"
     oidc_read_roles: Listed = ["creditnotes:read"]
     oidc_write_roles: Listed = ["creditnotes:write"]
+    oidc_approve_roles: Listed = ["creditnotes:approve"]
 
     # Production requires AAL2 whatever this says.
     require_aal2: bool = False
