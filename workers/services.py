@@ -108,7 +108,7 @@ async def open_services(
     try:
         yield services
     finally:
-        await services.outbox.aclose()
+        await services.outbox.stop(0)
         closing = [account.provider.aclose() for account in services.accounts.values()]
         closing += (account.connector.aclose() for account in services.billing.values())
         await asyncio.gather(*closing, return_exceptions=True)

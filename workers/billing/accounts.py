@@ -1,6 +1,6 @@
 """The billing systems that the settings and plug-ins give, one for each account."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator
 from datetime import datetime, timedelta
 from importlib.metadata import entry_points
 from typing import TypeVar
@@ -56,10 +56,6 @@ class BillingAccount(PacedCalls):
             async with self._pool.acquire() as connection:
                 self._connected_at = await progress.connected_at(connection, self.name)
         return self._connected_at
-
-    async def call(self, call: Callable[[], Awaitable[T]]) -> T:
-        """Within the rate limit, and raising only `ProviderError`."""
-        return await self._call(call, self._turn)
 
     async def each(self, items: AsyncIterator[T]) -> AsyncIterator[T]:
         """As `call`, for each step of something that a connector lists."""

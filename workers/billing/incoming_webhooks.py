@@ -6,10 +6,8 @@ from creditnotes.adapters.billing.mapping import MALFORMED, cause
 from creditnotes.adapters.postgres.billing import objects
 from creditnotes.adapters.postgres.database import Pool
 from creditnotes.adapters.providers import BadCallback
-from creditnotes.domain.values import jsontext
-from creditnotes.domain.values.limits import MAX_ID_LENGTH
 
-from ..refunds.callbacks import UnreadableCallback
+from ..refunds.callbacks import UnreadableCallback, check_ids
 from .accounts import BillingAccount
 
 
@@ -21,8 +19,7 @@ async def take_webhook(
     for account in accounts:
         try:
             refs = account.connector.read_webhook(headers, body)
-            if not all(_is_id(part) for ref in refs for part in ref):
-                raise ValueError(f"an id must be text of 1 to {MAX_ID_LENGTH} characters")
+            check_ids(part for ref in refs for part in ref)
         except BadCallback as error:
             reasons.append(str(error))
             continue
@@ -34,7 +31,3 @@ async def take_webhook(
                 await objects.note_changes(connection, account.name, dict.fromkeys(refs))
     if not is_verified:
         raise BadCallback("; ".join(dict.fromkeys(reasons)))
-
-
-def _is_id(name: object) -> bool:
-    return isinstance(name, str) and 0 < len(name) <= MAX_ID_LENGTH and jsontext.is_storable(name)

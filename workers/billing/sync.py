@@ -8,7 +8,7 @@ from datetime import datetime, timedelta
 from functools import partial
 from typing import TypeVar
 
-from tenacity import AsyncRetrying, RetryCallState, retry_if_exception, stop_after_attempt
+from tenacity import RetryCallState
 from typing_extensions import TypedDict
 
 from creditnotes.adapters.billing import Page, Reading, Ref
@@ -17,7 +17,7 @@ from creditnotes.adapters.postgres.billing.figures import Shown
 from creditnotes.adapters.postgres.database import Connection, clock, transaction
 from creditnotes.adapters.postgres.queue.routing import owners
 from creditnotes.adapters.postgres.reads import reports
-from creditnotes.adapters.providers import Declined, ProviderError
+from creditnotes.adapters.providers import Declined
 from creditnotes.domain.messages import keys
 
 from ..issuing.intake import Intake
@@ -273,12 +273,7 @@ class Sync:
             await asyncio.sleep(_POLL_SECONDS)
 
     async def _patiently(self, call: Callable[[], Awaitable[T]]) -> T:
-        return await AsyncRetrying(
-            retry=retry_if_exception(lambda x: isinstance(x, ProviderError) and x.passing),
-            stop=stop_after_attempt(_TRIES),
-            wait=_pause,
-            reraise=True,
-        )(self._account.call, call)
+        return await self._account.call_patiently(call, _TRIES, _pause)
 
     def _note_differences(self, found: list[Difference]) -> None:
         self.report["difference_count"] += len(found)

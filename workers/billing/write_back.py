@@ -15,10 +15,10 @@ from creditnotes.adapters.billing.copies import (
 )
 from creditnotes.adapters.postgres.billing import copies
 from creditnotes.adapters.postgres.billing.copies import WRITE_BACK, Early, Surroundings
-from creditnotes.adapters.postgres.books.loading import invoices_where, notes_where
 from creditnotes.adapters.postgres.database import Pool, snapshot, transaction
 from creditnotes.adapters.postgres.outbox import obligations
 from creditnotes.adapters.postgres.outbox.obligations import Owed
+from creditnotes.adapters.postgres.reads import queries
 from creditnotes.adapters.providers import Declined, NotYet
 from creditnotes.domain.books.notes import Note
 from creditnotes.domain.engine.decide import Decision
@@ -93,11 +93,11 @@ class WriteBack(Errand):
         account, note_id = self._accounts[job.obligation.account], job.obligation.subject
         go_live, connected_at = await account.go_live(), await account.connected_at()
         async with snapshot(self._pool) as connection:
-            [note] = await notes_where(connection, "id = $2", note_id)
+            [note] = await queries.load_notes(connection, [note_id])
             around = await copies.surroundings(connection, note_id, account.system, connected_at)
-            condition = "id = $2 AND billing_system = $3"
-            invoices = await invoices_where(connection, condition, note.invoice_id, account.system)
-        invoice = invoices[0] if invoices and not note.is_overpayment else None
+            invoice = await queries.load_invoice(connection, note.invoice_id or "")
+        if note.is_overpayment or (invoice and invoice.billing_system != account.system):
+            invoice = None
         # A note that has been written is followed, even if go-live has since been moved.
         is_early = (
             not (note.imported or around.is_followed) and (note.issued_at or go_live) < go_live

@@ -27,13 +27,11 @@ class Job:
     pool: Pool
     obligation: Obligation
 
-    async def attempt(
-        self, title: str, request: Callable[[], Awaitable[T]], note_id: str | None = None
-    ) -> T:
+    async def attempt(self, title: str, request: Callable[[], Awaitable[T]]) -> T:
         """Make a request that changes something there. It is on record before it leaves."""
         async with self.pool.acquire() as connection:
             attempt = await obligations.begin_attempt(
-                connection, self.obligation, title, note_id or self.obligation.note_id
+                connection, self.obligation, title, self.obligation.note_id
             )
         if attempt is None:
             raise LeaseLost
@@ -77,6 +75,3 @@ class Errand(ABC):
         `Declined` and `CannotLookUp` leave it to a person. After any other error it is tried again,
         and an error with a `cause` pauses the account.
         """
-
-    async def aclose(self) -> None:  # noqa: B027 - most have nothing to close
-        pass

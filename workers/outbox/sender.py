@@ -71,10 +71,6 @@ class Outbox:
             await asyncio.wait(self._jobs, timeout=grace_seconds)
             await cancel_until_done(list(self._jobs))
 
-    async def aclose(self) -> None:
-        await self.stop(0)
-        await asyncio.gather(*(x.aclose() for x in self.errands), return_exceptions=True)
-
     async def _start_due(self, accounts: Collection[str]) -> bool:
         """Says whether any job is under way."""
         for account in accounts:

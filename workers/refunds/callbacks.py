@@ -16,6 +16,7 @@ from creditnotes.adapters.providers import (
     Unavailable,
 )
 from creditnotes.domain.values import jsontext
+from creditnotes.domain.values.limits import MAX_ID_LENGTH
 
 from ..issuing.intake import Intake
 from ..runtime import tracing
@@ -104,10 +105,14 @@ def scope_of(name: str, accounts: list[str], all_accounts: list[str]) -> Scope:
     return Scope(name, [] if is_for_all else accounts, all_accounts)
 
 
+def check_ids(names: Iterable[object]) -> None:
+    for x in names:
+        if not (isinstance(x, str) and 0 < len(x) <= MAX_ID_LENGTH and jsontext.is_storable(x)):
+            raise ValueError(f"an id must be text of 1 to {MAX_ID_LENGTH} characters")
+
+
 def check_names(notice: Notice) -> None:
-    for name in (notice.id, *notice.payment_references):
-        if not (isinstance(name, str) and 0 < len(name) <= 255 and jsontext.is_storable(name)):
-            raise ValueError("an id must be text of 1 to 255 characters")
+    check_ids((notice.id, *notice.payment_references))
     if isinstance(notice, DisputeNotice) and not (
         isinstance(notice.stage, int) and 0 <= notice.stage < 2**63
     ):

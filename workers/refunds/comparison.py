@@ -7,7 +7,7 @@ from decimal import Decimal
 from functools import partial
 from typing import Literal, TypeVar
 
-from tenacity import AsyncRetrying, retry_if_exception, stop_after_attempt, wait_random_exponential
+from tenacity import wait_random_exponential
 from typing_extensions import TypedDict
 
 from creditnotes.adapters.postgres.refunds import comparisons
@@ -160,16 +160,29 @@ class Comparison:
             return
         positions = [] if verdict == "before_go_live" or is_renamed else await self._store(told)
         amount = None if told.amount is None else f"{told.amount:f}"
+        there = Side(status=told.status, amount=amount, currency=told.currency)
+        self._differs(verdict, _kind(told), told.id, reference, ours, there, positions)
+
+    def _differs(
+        self,
+        finding: Verdict,
+        kind: Kind,
+        name: str,
+        reference: str,
+        ours: Booked | None = None,
+        there: Side | None = None,
+        positions: Sequence[int] = (),
+    ) -> None:
         self.differences.append(
             Difference(
-                finding=verdict,
-                kind=_kind(told),
-                id=told.id,
+                finding=finding,
+                kind=kind,
+                id=name,
                 refund_id=ours.refund_id if ours else None,
                 payment_reference=reference,
                 here=_side(ours) if ours else None,
-                there=Side(status=told.status, amount=amount, currency=told.currency),
-                positions=positions,
+                there=there,
+                positions=list(positions),
             )
         )
 
@@ -205,17 +218,7 @@ class Comparison:
         if any(x.id == notice.id for x in on_payment):
             return
         await self._store(notice)
-        difference = Difference(
-            finding="unclear",
-            kind="refund",
-            id=notice.id,
-            refund_id=None,
-            payment_reference=reference,
-            here=None,
-            there=None,
-            positions=[],
-        )
-        self.differences.append(difference)
+        self._differs("unclear", "refund", notice.id, reference)
 
     async def _look_up(self, kind: Kind, unseen: Sequence[tuple[str, str]]) -> None:
         """A list can lag, and the provider can date a refund on another day than we do."""
@@ -235,17 +238,7 @@ class Comparison:
                 shown = []
             await self._compare(shown)
             if not shown:
-                difference = Difference(
-                    finding="missing_there",
-                    kind=kind,
-                    id=name,
-                    refund_id=ours.refund_id,
-                    payment_reference=reference,
-                    here=_side(ours),
-                    there=None,
-                    positions=[],
-                )
-                self.differences.append(difference)
+                self._differs("missing_there", kind, name, reference, ours)
 
     async def _shown(self, ours: Booked, name: str) -> Sequence[Notice]:
         """Empty if the provider is sure that it has no such thing."""
@@ -286,14 +279,7 @@ class Comparison:
         return await store_notices(self.intake, self.scope.provider, self.account.provider, told)
 
     async def _ask(self, call: Callable[[], Awaitable[T]]) -> T:
-        retrying = AsyncRetrying(
-            retry=retry_if_exception(lambda x: isinstance(x, ProviderError) and x.passing),
-            stop=stop_after_attempt(_TRIES),
-            wait=wait_random_exponential(0.5, 10),
-            reraise=True,
-        )
-        answer: T = await retrying(self.account.read, call)
-        return answer
+        return await self.account.call_patiently(call, _TRIES, wait_random_exponential(0.5, 10))
 
 
 def _kind(told: Told) -> Kind:

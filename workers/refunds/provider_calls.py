@@ -7,6 +7,8 @@ from collections.abc import Awaitable, Callable
 from datetime import timedelta
 from typing import TypeVar
 
+from tenacity import AsyncRetrying, RetryCallState, retry_if_exception, stop_after_attempt
+
 from creditnotes.adapters.postgres.database import Pool
 from creditnotes.adapters.postgres.refunds import provider_accounts
 from creditnotes.adapters.providers import (
@@ -46,6 +48,20 @@ class PacedCalls:
         self._pace = Pace(paced_as, rate_limit, pool) if rate_limit else None
         self._held_until = 0.0
         self._refused_at, self._refusal = -math.inf, ""
+
+    async def call(self, call: Callable[[], Awaitable[T]]) -> T:
+        """Within the rate limit, and raising only `ProviderError`. Never for sending a refund."""
+        return await self._call(call, self._turn)
+
+    async def call_patiently(
+        self, call: Callable[[], Awaitable[T]], tries: int, wait: Callable[[RetryCallState], float]
+    ) -> T:
+        return await AsyncRetrying(
+            retry=retry_if_exception(lambda x: isinstance(x, ProviderError) and x.passing),
+            stop=stop_after_attempt(tries),
+            wait=wait,
+            reraise=True,
+        )(self.call, call)
 
     async def _call(
         self, call: Callable[[], Awaitable[T]], turn: Turn, seconds: float = _LOOK_UP_SECONDS
@@ -111,14 +127,10 @@ class Account(PacedCalls):
         return await self._call(lambda: self.provider.refund(request), turn, self.timeout_seconds)
 
     async def look_up(self, request: RefundRequest) -> ProviderRefund | None:
-        return await self._call(lambda: self.provider.look_up(request), self._turn)
+        return await self.call(lambda: self.provider.look_up(request))
 
     async def fetch(self, refund: AcceptedRefund) -> ProviderRefund:
-        return await self._call(lambda: self.provider.fetch(refund), self._turn)
-
-    async def read(self, call: Callable[[], Awaitable[T]]) -> T:
-        """Any other call of the provider's that moves nothing."""
-        return await self._call(call, self._turn)
+        return await self.call(lambda: self.provider.fetch(refund))
 
 
 class Accounts(dict[str, Account]):

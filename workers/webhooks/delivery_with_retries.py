@@ -6,20 +6,20 @@ import time
 from contextlib import suppress
 from datetime import timedelta
 from http import HTTPStatus
+from ssl import SSLContext
 
 import structlog
 
 from creditnotes.adapters.postgres.database import Connection, Pool
 from creditnotes.adapters.postgres.webhooks import webhook_deliveries, webhook_endpoints
 from creditnotes.adapters.postgres.webhooks.webhook_deliveries import Delivery, Outcome
-from creditnotes.adapters.webhooks.sending import Poster, Reply, tls_context
+from creditnotes.adapters.webhooks.sending import Poster, Reply
 from creditnotes.adapters.webhooks.signing import signed_headers
 
 from ..runtime import tracing
 from ..runtime.cancellation import cancel_until_done
 from ..runtime.logs import log_fault
 from ..settings import Settings
-from ..settings.webhooks import Endpoint
 
 log = structlog.get_logger()
 # With no reply at all, these say that the endpoint is in trouble and not the event.
@@ -29,26 +29,6 @@ _JITTER = 0.1
 # Replies that come this close together share a round of statements.
 _GATHER_SECONDS = 0.01
 _RENEWALS_PER_LEASE = 4
-
-
-def couriers_for(
-    pool: Pool, settings: Settings, connections: asyncio.Semaphore
-) -> dict[str, "Courier"]:
-    tls, seconds = tls_context(), float(settings.webhook_timeout_seconds)
-    usual_type = settings.webhook_content_type
-    return {
-        name: Courier(
-            pool,
-            settings,
-            name,
-            endpoint,
-            Poster(
-                endpoint.url.get_secret_value(), seconds, tls, endpoint.content_type or usual_type
-            ),
-            connections,
-        )
-        for name, endpoint in settings.webhook_endpoints.items()
-    }
 
 
 class Courier:
@@ -62,12 +42,15 @@ class Courier:
         pool: Pool,
         settings: Settings,
         name: str,
-        endpoint: Endpoint,
-        poster: Poster,
+        tls: SSLContext,
         connections: asyncio.Semaphore,
     ) -> None:
+        endpoint = settings.webhook_endpoints[name]
+        url, seconds = endpoint.url.get_secret_value(), float(settings.webhook_timeout_seconds)
+        content_type = endpoint.content_type or settings.webhook_content_type
+        self._poster = Poster(url, seconds, tls, content_type)
         self._pool, self._connections = pool, connections
-        self._name, self._keys, self._poster = name, endpoint.keys, poster
+        self._name, self._keys = name, endpoint.keys
         self._at_once = endpoint.concurrency or settings.webhook_concurrency
         self._waits = [timedelta(seconds=x) for x in settings.webhook_retry_seconds]
         self._log = log.bind(endpoint=name)

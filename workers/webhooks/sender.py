@@ -18,10 +18,16 @@ class WebhookSender:
 
     def __init__(self, endpoints: Endpoints, settings: Settings) -> None:
         # Imported late, as a worker with no endpoint needs no HTTP client.
-        from .delivery_with_retries import couriers_for
+        from creditnotes.adapters.webhooks.sending import tls_context
+
+        from .delivery_with_retries import Courier
 
         self._endpoints, self._pool = endpoints, endpoints.pool
-        self._couriers = couriers_for(self._pool, settings, asyncio.Semaphore(_CONNECTIONS))
+        tls, connections = tls_context(), asyncio.Semaphore(_CONNECTIONS)
+        self._couriers = {
+            name: Courier(self._pool, settings, name, tls, connections)
+            for name in settings.webhook_endpoints
+        }
 
     async def start_due_deliveries(self) -> None:
         async with self._pool.acquire() as connection:
