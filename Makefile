@@ -41,12 +41,13 @@ specs: install
 
 bench: install
 	$(BIN)/python -m tests.bench.throughput
+	$(BIN)/python -m tests.bench.processor
 	$(BIN)/python -m tests.bench.latency
 	$(BIN)/python -m tests.bench.scale_out
-	$(BIN)/python -m tests.bench.shapes
 	$(BIN)/python -m tests.bench.footprint
 	$(BIN)/python -m tests.bench.scale
 	$(BIN)/python -m tests.bench.sync
+	$(BIN)/python -m tests.bench.shapes
 
 faults: install
 	$(BIN)/python -m tests.faults.storm --messages 100000 --faults 200

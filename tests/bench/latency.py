@@ -40,10 +40,12 @@ async def at_half_load(rig, billed, rounds):
     """Full load is measured just before each round, as a shared machine's speed drifts."""
     pooled, rates = [], []
     for _ in range(rounds):
+        started = time.time()
         rates.append(await rig.notes_per_second([credit(x, "-1.11") for x in billed]))
         sent = await send_steadily(rig, [credit(x, "-1.11") for x in billed], rates[-1] / 2)
         pooled += (measured := await delays(rig, sent))
         show(f"at {rates[-1] / 2:,.0f} a second, half of full load", measured)
+        print(f"  ({rig.core_speed.describe(started)})")
     show("those rounds together", pooled)
     return statistics.median(rates)
 

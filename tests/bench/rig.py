@@ -17,6 +17,7 @@ import redis
 from creditnotes.adapters.embedded import embedded_servers
 from creditnotes.adapters.postgres.database import own_connection
 from creditnotes.adapters.redis.streams import INCOMING, RESULTS
+from tests.bench.core_speed import CoreSpeed
 from tests.harness import COMMAND, Processes, forget_outside_settings, logged
 
 WORKERS = min(os.cpu_count() or 1, 4)
@@ -33,6 +34,7 @@ class Rig:
     def __init__(self, urls, database, client, folder, command):
         self.urls, self.database, self.redis, self.folder = urls, database, client, folder
         self.processes, self.command = Processes(urls, folder), command
+        self.core_speed = CoreSpeed()
 
     async def start_workers(self, count=WORKERS, *arguments, **settings):
         start = partial(self.processes.start, "worker", *arguments, command=self.command)
@@ -111,7 +113,9 @@ async def open_rig(command=COMMAND):
                 rig = Rig(urls, database, client, Path(folder), command)
                 try:
                     await rig.run("migrate")
-                    yield rig
+                    with rig.core_speed.sampling():
+                        yield rig
+                    print(f"({rig.core_speed.describe()})", flush=True)
                 finally:
                     rig.stop_workers()
 
