@@ -52,7 +52,7 @@ class Driver:
         return await self.results(positions)
 
     async def issue(self):
-        while await batches.any_queued(self.services.batch_pool):
+        while (await batches.any_queued_or_expiring(self.services.batch_pool))[0]:
             await issue_batch(self.services.issuer)
 
     async def drain(self):

@@ -17,8 +17,8 @@ from ..books.policy import Policy
 from ..books.unit_of_work import Arrival, Books, UnitOfWork
 from ..handlers.customers import erase_customer, keep_corrected_details, update_customer
 from ..handlers.invoices import upstream_invoice
-from ..handlers.invoices.invoice_finalized import finalize
-from ..handlers.invoices.usage_late_rebill import correct_invoice, late_usage
+from ..handlers.invoices.invoice_finalized import finalize_invoice
+from ..handlers.invoices.usage_late_rebill import bill_late_usage, correct_invoice
 from ..handlers.invoices.void_requested import request_void
 from ..handlers.notes import upstream_note
 from ..handlers.notes.credit_note_apply import apply_note
@@ -48,13 +48,13 @@ from .effect import require_effect
 from .waits import Waits
 
 _HANDLERS: dict[type[m.Data], Callable[[UnitOfWork, Any], None]] = {
-    m.InvoiceFinalized: finalize,
+    m.InvoiceFinalized: finalize_invoice,
     m.PaymentUpdated: update_payment,
     m.PaymentDisputed: update_dispute,
     m.RefundRequested: request_refund,
     m.VoidRequested: request_void,
     m.SubscriptionChanged: change_subscription,
-    m.UsageLate: late_usage,
+    m.UsageLate: bill_late_usage,
     m.CorrectionRequested: correct_invoice,
     m.ProviderRefundUpdated: update_refund,
     m.CreateNote: create_note,
@@ -119,6 +119,7 @@ class Decision:
     arrived: set[str] = field(default_factory=set)
     requests: list[Request] = field(default_factory=list)
     customer: Customer | None = None
+    remarks: list[str] = field(default_factory=list)
 
     @property
     def approval(self) -> Request | None:
@@ -127,8 +128,6 @@ class Decision:
             if request.status != "not_needed":
                 return request
         return None
-
-    remarks: list[str] = field(default_factory=list)
 
 
 def decide(books: Books, policy: Policy, message: Message, now: datetime) -> Decision:

@@ -90,7 +90,7 @@ async def race(drivers):
     """Each driver has connections of its own, and takes whichever lanes are free."""
 
     async def work(driver):
-        while await batches.any_queued(driver.services.batch_pool):
+        while (await batches.any_queued_or_expiring(driver.services.batch_pool))[0]:
             await issue_batch(driver.services.issuer)
 
     await asyncio.gather(*map(work, drivers))

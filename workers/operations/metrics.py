@@ -121,7 +121,7 @@ def _standing(overview: Overview, groups: list[Group]) -> Iterator[_Sample]:
 
 async def _work_done(pool: Pool) -> list[_Sample]:
     async with snapshot(pool) as connection:
-        so_far = await metric_values.odometers(connection)
+        so_far = await metric_values.running_totals(connection)
         samples: list[_Sample] = [
             ("messages_accepted_total", so_far["messages"]),
             ("events_published_total", so_far["events"]),

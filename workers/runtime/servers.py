@@ -153,7 +153,7 @@ async def _is_pooled(database_url: str) -> bool:
 async def _has_taken_messages(database_url: str) -> bool:
     try:
         async with own_connection(database_url) as connection:
-            return bool((await metric_values.odometers(connection))["messages"])
+            return bool((await metric_values.running_totals(connection))["messages"])
     except (*UNREACHABLE, ValueError):
         return False
 

@@ -9,7 +9,7 @@ _LATEST = 1000
 _RECENT = "interval '5 minutes'"
 
 
-async def odometers(connection: Connection) -> Any:
+async def running_totals(connection: Connection) -> Any:
     """`messages`, `events` and `refund_attempts` so far. Rollbacks can add to these."""
     return await connection.fetchrow(
         f"""

@@ -175,17 +175,10 @@ async def any_free(connection: Connection) -> bool:
     return bool(await lock_lanes(connection, 1))
 
 
-async def any_queued(connection: Connection) -> bool:
-    return bool(await connection.fetchval(_any_queued()))
-
-
 async def any_queued_or_expiring(connection: Connection) -> tuple[bool, bool]:
     """In one statement, so that credit that expires costs the sweeper no query until it is due."""
+    queued = f"SELECT true FROM lanes AS chosen, LATERAL {_queued('1')} AS work LIMIT 1"
     expiring = f"SELECT true FROM {expiries.DUE} ORDER BY expires_at LIMIT 1"
-    row = await connection.fetchrow(f"SELECT ({_any_queued()}), ({expiring})")
+    row = await connection.fetchrow(f"SELECT ({queued}), ({expiring})")
     assert row
     return bool(row[0]), bool(row[1])
-
-
-def _any_queued() -> str:
-    return f"SELECT true FROM lanes AS chosen, LATERAL {_queued('1')} AS work LIMIT 1"

@@ -16,7 +16,7 @@ from creditnotes.domain.messages.envelope import Envelope, read_envelope
 from creditnotes.domain.messages.incoming import Incoming
 from creditnotes.domain.values import jsontext
 from creditnotes.domain.values.limits import MAX_MESSAGE_BYTES
-from creditnotes.domain.values.refusals import Refused, not_yet_known
+from creditnotes.domain.values.refusals import Refused
 
 from ..database import Connection, Lock, lock
 from . import outbox
@@ -208,8 +208,7 @@ async def _enqueue(
             customer_id = route
         elif not (customer_id := next((owner[key] for key in route if key in owner), "")):
             wait_key = route[-1]
-            wait = not_yet_known(keys.describe(wait_key), wait_key)
-            result = bare_result(message.envelope, message.origin, wait)
+            result = bare_result(message.envelope, message.origin, keys.wait_for(wait_key))
             waiting.append(outbox.Result(position, customer_id, result))
         for key in keys.claims(message.envelope.data) if message.envelope.data else ():
             claims.append((position, key))

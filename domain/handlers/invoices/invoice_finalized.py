@@ -36,7 +36,7 @@ _DETAILS = {
 }
 
 
-def finalize(work: UnitOfWork, data: m.InvoiceFinalized) -> None:
+def finalize_invoice(work: UnitOfWork, data: m.InvoiceFinalized) -> None:
     entity = work.policy.entity_name(data.entity)
     invoice = build_invoice(work, data, data.id, data.customer_id, entity, data.currency)
     if existing := work.find_invoice(data.id):

@@ -25,7 +25,7 @@ from .invoice_finalized import build_invoice, distinct_taxes, open_invoice, tota
 _INHERITED = ("customer", "seller", "buyer_reference", "order_reference", *Terms.model_fields)
 
 
-def late_usage(work: UnitOfWork, data: m.UsageLate) -> None:
+def bill_late_usage(work: UnitOfWork, data: m.UsageLate) -> None:
     old = work.standing_invoice(data.invoice_id)
     if data.late_events == "rebill":
         _rebill(work, old, data)
