@@ -16,8 +16,6 @@ from ..database import Connection
 class Table:
     name: str
     columns: Sequence[str]
-    # A JSON column that can grow long. Sent within its row, it would be parsed three times.
-    long: str | None = None
     # Asked of the database on first use.
     _types: dict[str, str] = field(default_factory=dict)
 
@@ -38,7 +36,10 @@ class Table:
     async def update(
         self, connection: Connection, records: Sequence[Any], before: Mapping[str, Record]
     ) -> None:
-        """Sends only the columns in which some record is no longer what it was."""
+        """Sends only the columns in which some record is no longer what it was.
+
+        Each goes as an array of its values, so none may be an array itself.
+        """
         if not records:
             return
         old, new = self._values([before[record.id] for record in records]), self._values(records)
@@ -46,22 +47,14 @@ class Table:
         if not (names := [name for name in names if name != "id"]):
             return
         types, sent = await self._column_types(connection), ["id", *names]
-        apart, lists = "", []
-        if self.long and self.long in names:
-            sent.remove(self.long)
-            apart, lists = ", unnest($3::json[])", [_as_stored(new[self.long], "json")]
-        rows = zip(*(new[name] for name in sent), strict=True)
+        arrays = ", ".join(f"${place}::{types[name]}[]" for place, name in enumerate(sent, 1))
         await connection.execute(
             f"""
             UPDATE {self.name} AS old SET {", ".join(f"{x} = new.{x}" for x in names)}
-            FROM ROWS FROM (
-                json_to_recordset($1) AS ({", ".join(f"{x} {types[x]}" for x in sent)}){apart}
-            ) AS new ({", ".join([*sent, str(self.long)] if lists else sent)})
-            WHERE old.id = new.id AND old.id = ANY($2)
+            FROM unnest({arrays}) AS new ({", ".join(sent)})
+            WHERE old.id = new.id AND old.id = ANY($1)
             """,
-            jsontext.dumps([dict(zip(sent, row, strict=True)) for row in rows]),
-            new["id"],
-            *lists,
+            *(_as_stored(new[name], types[name]) for name in sent),
         )
 
     def _values(self, records: Sequence[Record]) -> dict[str, tuple[Any, ...]]:
