@@ -23,7 +23,7 @@ TOTALS = f"""CASE WHEN customer_id IN (SELECT unnest($3::text[])) THEN (SELECT t
 
 # Of notes on the invoices $2 with the payments $4, given the notes already loaded in $3, and the
 # refunds named by our ids in $5 and by the provider's in $6. One refund that stays unanswered
-# through the batch shows that a callback must wait.
+# through the batch shows that a callback must wait. Its status is spelt as in `refunds_unanswered`.
 UNSETTLED_OR_NAMED = f"""id NOT IN (SELECT unnest($3::text[])) AND id = ANY(ARRAY(
     SELECT id FROM notes AS note WHERE invoice_id = ANY($2)
         AND (remaining > 0 OR out_of_band > 0 OR provider_refund_ids <> '{{}}')
@@ -41,7 +41,7 @@ UNSETTLED_OR_NAMED = f"""id NOT IN (SELECT unnest($3::text[])) AND id = ANY(ARRA
     UNION ALL
     SELECT note_id FROM unnest($4::text[]) AS paid, LATERAL (
         SELECT note_id FROM refunds
-        WHERE payment_id = paid AND origin = 'service' AND status = 'pending'
+        WHERE payment_id = paid AND origin = 'service' AND status NOT IN ('succeeded', 'failed')
             AND provider_refund_id IS NULL AND id NOT IN (SELECT unnest($5::text[]))
         LIMIT 1
     ) AS unanswered))"""

@@ -146,9 +146,10 @@ async def test_tables_that_grow_with_each_note_are_analysed_from_a_small_sample(
 
 
 async def test_no_plan_scans_a_table(worked, installation):
-    """Two checks in one test, as the work before them is most of its time."""
+    """Three checks in one test, as the work before them is most of its time."""
     await no_second_best_plan_scans_an_index_of_a_queue(worked, installation)
     await no_best_plan_scans_whatever_the_statistics(worked, installation)
+    await no_batch_can_read_all_unsettled_refunds(worked, installation)
 
 
 async def no_best_plan_scans_whatever_the_statistics(worked, installation):
@@ -183,6 +184,24 @@ async def no_second_best_plan_scans_an_index_of_a_queue(worked, installation):
 
     scanned = sorted(x for x in found if x.split()[0] in of_queues)
     assert not scanned, "\n".join(scanned)
+
+
+async def no_batch_can_read_all_unsettled_refunds(worked, installation):
+    """Their index empties as a queue's does, and can then look cheaper than the right one."""
+    driver, of_batches, _ = worked
+    await driver.pool.execute(
+        """
+        UPDATE refunds SET status = 'failed', owed = 0 WHERE status = 'pending' OR owed > 0;
+        REINDEX TABLE refunds; ANALYZE refunds"""
+    )
+    for hidden in ("refunds_unanswered", "refunds_payment"):
+        await driver.pool.execute(SET_VALID, hidden, False)
+    chosen = {x for x in of_batches if "AS unanswered" in x[0]}
+
+    found = await scans_among(chosen, installation.database_url, for_batches=True)
+
+    assert chosen
+    assert not [x for x in found if x.startswith("refunds_unsettled")]
 
 
 async def test_a_batch_connection_keeps_its_settings_but_no_lock_or_transaction(driver):
