@@ -60,22 +60,17 @@ def read_inputs(paths: Sequence[Path], options: SheetOptions) -> Iterator[Incomi
     )
 
 
-def read_messages(path: Path) -> Iterator[Incoming]:
-    """Each message of the file, in order. Bad content comes out as a fault, never an exception."""
-    return (found for found in _read_file(path, None) if isinstance(found, Incoming))
-
-
 def read_content(
-    chunks: Iterator[bytes], name: str, stem: str | None, options: SheetOptions | None
+    chunks: Iterator[bytes], name: str, stem: str | None, options: SheetOptions
 ) -> Iterator[Incoming | Sheet]:
-    """Without `options`, a sheet is a fault like any other foreign format."""
+    """Bad content comes out as a fault. Only a sheet that leaves a doubt raises."""
     head = read_head(chunks)
     content = chain([head], chunks)
     if is_pdf(head):
         yield read_ubl(content, name, stem, is_pdf=True)
     elif is_xml(head):
         yield read_ubl(content, name, stem)
-    elif options and _holds_sheet(head):
+    elif _holds_sheet(head):
         yield read_sheet(content, name, options)
     elif kind := foreign_format(head):
         yield Incoming(head[:MAX_EXCERPT_BYTES], origin(name, 1), f"the file is {kind}; {ACCEPTED}")
@@ -84,7 +79,7 @@ def read_content(
         yield from read_json(Cursor(decode_chunks(content, encoding)), name, encoding)
 
 
-def _read_file(path: Path, options: SheetOptions | None) -> Iterator[Incoming | Sheet]:
+def _read_file(path: Path, options: SheetOptions) -> Iterator[Incoming | Sheet]:
     name = "standard input" if path == _STANDARD_INPUT else _readable(path.name)
     with _open(path) as stream:
         stem = None if _is_nameless(path) else _readable(path.stem)

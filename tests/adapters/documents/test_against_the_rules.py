@@ -14,7 +14,7 @@ from creditnotes.adapters.documents import codes
 from creditnotes.adapters.documents.einvoice import ubl
 from creditnotes.adapters.documents.einvoice.building import build
 from creditnotes.adapters.documents.einvoice.eligibility import NoEInvoice
-from creditnotes.adapters.files import read_messages
+from creditnotes.adapters.files import SheetOptions, read_inputs
 from creditnotes.domain.values.money import to_major
 from creditnotes.workers.issuing.render_documents import load_document, render_xml
 from tests.adapters.documents.desk import credit, found
@@ -84,7 +84,7 @@ async def test_full_third_and_remainder_of_every_example_invoice(driver, tmp_pat
         for file in files:
             copy = tmp_path / f"{name}-{file.name}"
             copy.write_bytes(file.read_bytes())
-            (result,) = await driver.send(*(x.raw for x in read_messages(copy)))
+            (result,) = await driver.send(*(x.raw for x in read_inputs([copy], SheetOptions())))
             if result["code"] == "negative_total":
                 continue
             third = round(Decimal(result["invoice"]["total"]) / -3, 2)

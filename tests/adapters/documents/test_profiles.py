@@ -16,7 +16,7 @@ from creditnotes.adapters.documents.einvoice.cii import as_cii, write_cii
 from creditnotes.adapters.documents.einvoice.requirements import cii_faults
 from creditnotes.adapters.documents.einvoice.ubl import as_ubl, write_ubl
 from creditnotes.adapters.documents.pdf.note import write_pdf
-from creditnotes.adapters.files import read_messages
+from creditnotes.adapters.files import SheetOptions, read_inputs
 from creditnotes.domain.messages.fields import Party
 from tests.adapters.documents.desk import (
     BUYER,
@@ -191,7 +191,7 @@ def test_notes_on_public_invoices_pass_the_profile_that_the_invoice_passes():
             profile = "en16931" if broken_by(content, profile) else profile
             if broken_by(content):
                 continue
-        (incoming,) = read_messages(file)
+        (incoming,) = read_inputs([file], SheetOptions())
         if incoming.fault or "BASICWL" in file.name:
             continue
         data = json.loads(incoming.raw)["data"] | {"id": "inv", "customer_id": "cus"}

@@ -14,7 +14,7 @@ from pydantic import ValidationError
 
 from creditnotes.adapters.exports import EXPORTS, Scope, whole_or_nothing, write_export
 from creditnotes.adapters.exports.output import as_text
-from creditnotes.adapters.files import read_messages
+from creditnotes.adapters.files import SheetOptions, read_inputs
 from creditnotes.workers.settings import Settings
 from tests.builders import goodwill, invoice, message, refund
 from tests.harness import SHARED, eventually
@@ -251,7 +251,7 @@ async def test_fully_credited_public_invoices_export_their_tax_negated(installat
         total = Decimal(known["tax_inclusive_amount"])
         if total <= 0:
             continue
-        (read,) = read_messages(SHARED / "invoices" / known["file"])
+        (read,) = read_inputs([SHARED / "invoices" / known["file"]], SheetOptions())
         name = known["file"].removesuffix(".xml")
         # An entity for each, so that one invoice's error cannot hide behind another's.
         raw = read.raw.replace(b'"data":{', b'"data":{"entity":"%s",' % name.encode(), 1)

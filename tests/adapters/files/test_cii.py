@@ -12,7 +12,7 @@ from creditnotes.adapters.documents.einvoice.building import missing_from
 from creditnotes.adapters.documents.einvoice.cii import write_cii
 from creditnotes.adapters.documents.einvoice.ubl import write_ubl
 from creditnotes.adapters.documents.pdf.layout import lay_out
-from creditnotes.adapters.files import read_messages
+from creditnotes.adapters.files import SheetOptions, read_inputs
 from creditnotes.adapters.files.ubl import document
 from tests.adapters.documents.desk import VAT, Desk, credit, found, line, sold
 from tests.adapters.documents.firms import BELGIAN, GERMAN
@@ -49,7 +49,7 @@ CII = write_cii(replacement())
 
 def read(folder, content):
     (folder / "inv").write_bytes(content)
-    (only,) = read_messages(folder / "inv")
+    (only,) = read_inputs([folder / "inv"], SheetOptions())
     return only
 
 
@@ -109,7 +109,7 @@ def test_an_attachment_is_held_to_the_limit_of_a_file(tmp_path, monkeypatch):
 
 
 def credited(name, *notes):
-    (incoming,) = read_messages(PUBLIC / name)
+    (incoming,) = read_inputs([PUBLIC / name], SheetOptions())
     data = json.loads(incoming.raw)["data"] | {"id": "inv", "customer_id": "cus"}
     return Desk().send(message("invoice.finalized", **data), *notes or [credit()])
 

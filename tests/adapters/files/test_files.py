@@ -9,7 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from creditnotes.adapters.files import UnreadableFile, check_readable, read_messages
+from creditnotes.adapters.files import SheetOptions, read_inputs
+from creditnotes.adapters.files.reader import UnreadableFile, check_readable
 from creditnotes.domain.messages.envelope import read_envelope
 from creditnotes.domain.messages.incoming import Incoming
 from creditnotes.domain.values.jsontext import is_storable
@@ -49,7 +50,7 @@ OBJECTS = [
 def read(folder: Path, content: str | bytes) -> list[Incoming]:
     path = folder / "input.txt"
     path.write_bytes(content.encode() if isinstance(content, str) else content)
-    return list(read_messages(path))
+    return list(read_inputs([path], SheetOptions()))
 
 
 def ids(incoming: list[Incoming]) -> list[str | None]:
@@ -200,7 +201,7 @@ def test_an_overlong_line_is_refused_in_bounded_memory(tmp_path: Path, start: st
         file.writelines([start, *["x" * MAX_MESSAGE_BYTES] * 12, f'"}}\n{A}\n'])
     tracemalloc.start()
     try:
-        incoming = list(read_messages(path))
+        incoming = list(read_inputs([path], SheetOptions()))
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
@@ -246,7 +247,7 @@ def test_a_pipe_is_checked_unread_and_then_streamed(tmp_path: Path) -> None:
     path = tmp_path / "pipe"
     os.mkfifo(path)
     check_readable(path)
-    messages = read_messages(path)
+    messages = read_inputs([path], SheetOptions())
     with path.open("r+b", buffering=0) as writer:
         for line in (A, B):
             writer.write(f"{line}\n".encode())
@@ -258,14 +259,18 @@ def test_a_pipe_is_checked_unread_and_then_streamed(tmp_path: Path) -> None:
 def test_a_dash_is_standard_input(monkeypatch: pytest.MonkeyPatch) -> None:
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(A.encode())))
     check_readable(Path("-"))
-    assert list(read_messages(Path("-"))) == [Incoming(A.encode(), "standard input, line 1")]
+    assert list(read_inputs([Path("-")], SheetOptions())) == [
+        Incoming(A.encode(), "standard input, line 1")
+    ]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such a name")
 def test_an_undecodable_file_name_gives_a_storable_origin(tmp_path: Path) -> None:
     path = tmp_path / "caf\udce9.jsonl"
     path.write_bytes(A.encode())
-    assert [each.origin for each in read_messages(path)] == ["caf\\udce9.jsonl, line 1"]
+    assert [each.origin for each in read_inputs([path], SheetOptions())] == [
+        "caf\\udce9.jsonl, line 1"
+    ]
 
 
 @pytest.mark.parametrize("sample", ["messages.jsonl", "invoice.xml", None])

@@ -9,7 +9,7 @@ from typing import Any
 
 import pytest
 
-from creditnotes.adapters.files import read_messages
+from creditnotes.adapters.files import SheetOptions, read_inputs
 from creditnotes.adapters.files.ubl import document
 from creditnotes.adapters.postgres.queue.inbox import ValidatedMessage
 from creditnotes.domain.messages.envelope import read_envelope
@@ -37,7 +37,7 @@ def edited(changes: dict[str, str]) -> str:
 def read(folder: Path, content: str | bytes, name: str = "inv_1.xml") -> Incoming:
     path = folder / name
     path.write_bytes(content.encode() if isinstance(content, str) else content)
-    (only,) = read_messages(path)
+    (only,) = read_inputs([path], SheetOptions())
     return only
 
 
@@ -161,7 +161,7 @@ def test_a_buyer_without_an_identifier_goes_by_name(tmp_path: Path) -> None:
 
 def test_standard_input_takes_the_number_as_id(monkeypatch: pytest.MonkeyPatch) -> None:
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(SAMPLE.encode())))
-    assert [data_of(each)["id"] for each in read_messages(Path("-"))] == ["A-17"]
+    assert [data_of(each)["id"] for each in read_inputs([Path("-")], SheetOptions())] == ["A-17"]
 
 
 def test_a_long_file_name_still_gives_a_valid_payment_id(tmp_path: Path) -> None:
@@ -332,7 +332,7 @@ def test_public_invoices_add_up_to_their_stated_totals() -> None:
     rows = list(csv.DictReader((PUBLIC / "expected.csv").read_text(encoding="utf-8").splitlines()))
     assert rows
     for row in rows:
-        (incoming,) = read_messages(PUBLIC / row["file"])
+        (incoming,) = read_inputs([PUBLIC / row["file"]], SheetOptions())
         invoice = read_envelope(incoming.raw).data
         assert isinstance(invoice, InvoiceFinalized), (row["file"], incoming.fault)
         stated = {name: Decimal(value or 0) for name, value in row.items() if "amount" in name}
