@@ -59,17 +59,12 @@ class Actors(Middleware):
         self._due_here: set[str] = set()
         self._stream_backlog = StreamBacklog()
 
-    async def issue(self) -> None:
-        await self._woken(roles.ISSUE_ACTOR)
+    def function_of(self, actor: str) -> Callable[[], Awaitable[None]]:
+        async def woken() -> None:
+            await self._services.waker.allow_another_wake(actor)
+            await self._work(actor)
 
-    async def send_refunds(self) -> None:
-        await self._woken(roles.REFUND_ACTOR)
-
-    async def send_webhooks(self) -> None:
-        await self._woken(roles.WEBHOOK_ACTOR)
-
-    async def publish(self) -> None:
-        await self._woken(roles.PUBLISH_ACTOR)
+        return woken
 
     async def _issue(self) -> None:
         for _ in range(_BATCHES_PER_WAKE):
@@ -89,10 +84,6 @@ class Actors(Middleware):
 
     async def _publish(self) -> None:
         await self._services.waker.wake(events=await self._services.publisher.publish_batch())
-
-    async def _woken(self, actor: str) -> None:
-        await self._services.waker.allow_another_wake(actor)
-        await self._work(actor)
 
     async def _work(self, actor: str) -> None:
         try:
@@ -205,15 +196,11 @@ def build_broker(installation: Installation) -> WakeBroker:
     broker, actors = WakeBroker(installation.redis_url, roles.ACTORS_AT_ONCE), Actors(installation)
     broker.add_middleware(AsyncIO())
     broker.add_middleware(actors)
-    functions: dict[str, Callable[..., Awaitable[None]]] = {
-        roles.ISSUE_ACTOR: actors.issue,
-        roles.REFUND_ACTOR: actors.send_refunds,
-        roles.PUBLISH_ACTOR: actors.publish,
-    }
-    if installation.settings.webhook_endpoints:
-        functions[roles.WEBHOOK_ACTOR] = actors.send_webhooks
-    for name, function in functions.items():
-        dramatiq.actor(actor_name=name, queue_name=roles.QUEUE_OF[name], broker=broker)(function)
+    for name, queue in roles.QUEUE_OF.items():
+        if name != roles.WEBHOOK_ACTOR or installation.settings.webhook_endpoints:
+            dramatiq.actor(actor_name=name, queue_name=queue, broker=broker)(
+                actors.function_of(name)
+            )
     return broker
 
 
