@@ -75,9 +75,7 @@ class Stripe(WebProvider):
     async def check_credentials(self) -> str:
         if self._needs_live_key:
             raise BadSetup("a test key cannot refund live payments; set a live stripe_api_key")
-        reply = await self._send(
-            "GET", "/v1/refunds", params={"limit": "1"}, headers=self._headers(None)
-        )
+        reply = await self._ask("refunds", None, {"limit": "1"})
         if not reply.ok:
             raise self._error(reply, BadSetup, None)
         if reply.body.get("object") != "list":
@@ -113,8 +111,7 @@ class Stripe(WebProvider):
             "created[lt]": str(math.ceil(listing.end.timestamp())),
             "limit": "100",
         } | ({"starting_after": listing.cursor} if listing.cursor else {})
-        path, headers = f"/v1/{collection}", self._headers(account)
-        reply = await self._send("GET", path, params=query, headers=headers)
+        reply = await self._ask(collection, account, query)
         if reply.status == 403:
             # A restricted key that may not list disputes can still refund.
             raise CannotLookUp(self._answered(reply, f"the API key may not list {collection}"))
@@ -166,15 +163,13 @@ class Stripe(WebProvider):
 
     async def _shown(self, collection: str, name: str, account: str | None) -> Record:
         """Empty if Stripe lacks it, or if a restricted key may not read it."""
-        path = f"/v1/{collection}/{segment(name)}"
-        reply = await self._send("GET", path, headers=self._headers(account))
+        reply = await self._ask(f"{collection}/{segment(name)}", account)
         return {} if reply.status in (400, 403, 404) else self._read(reply, account)
 
     async def _refunds_of(self, reference: str, account: str | None) -> AsyncIterator[Record]:
-        query, headers = _payment(reference) | {"limit": "100"}, self._headers(account)
+        query = _payment(reference) | {"limit": "100"}
         while True:
-            reply = await self._send("GET", "/v1/refunds", params=query, headers=headers)
-            page = self._read(reply, account)
+            page = self._read(await self._ask("refunds", account, query), account)
             for refund in page["data"]:
                 yield refund
             if not page["has_more"]:
@@ -186,8 +181,10 @@ class Stripe(WebProvider):
         return await self._send("POST", "/v1/refunds", data=form, headers=headers)
 
     async def _get(self, collection: str, name: str, account: str | None) -> Record:
-        path = f"/v1/{collection}/{segment(name)}"
-        return self._read(await self._send("GET", path, headers=self._headers(account)), account)
+        return self._read(await self._ask(f"{collection}/{segment(name)}", account), account)
+
+    async def _ask(self, path: str, account: str | None, query: Record | None = None) -> Reply:
+        return await self._send("GET", f"/v1/{path}", params=query, headers=self._headers(account))
 
     def _headers(self, account: str | None) -> dict[str, str]:
         headers = {"Authorization": self._authorization, "Stripe-Version": API_VERSION}

@@ -7,8 +7,8 @@ from typing_extensions import TypedDict
 from creditnotes.adapters.billing import Reading
 from creditnotes.adapters.postgres.billing.copies import credited_beyond_ours
 from creditnotes.adapters.postgres.billing.figures import Shown, credit_of_customers
-from creditnotes.adapters.postgres.books.loading import invoices_where, notes_where
 from creditnotes.adapters.postgres.database import Connection
+from creditnotes.adapters.postgres.reads.queries import load_invoices, notes_named
 from creditnotes.domain.books.invoices import Invoice
 from creditnotes.domain.values.money import to_major
 
@@ -79,16 +79,13 @@ async def _ours(
     books: dict[Shown, Ours] = {}
     if invoices:
         beyond = await credited_beyond_ours(connection, list(invoices))
-        for invoice in await invoices_where(connection, "id = ANY($2)", list(invoices)):
+        for invoice in await load_invoices(connection, list(invoices)):
             books[invoices[invoice.id]] = ours = _of_invoice(invoice, invoices[invoice.id])
             ours["credit"] += beyond.get(invoice.id, 0)
     if notes:
         # The copy of a note of ours is known there by our number.
         numbers = {account.id_there(name): figures for name, figures in notes.items()}
-        condition = "(id = ANY($2) OR number = ANY($3)) AND entity = $4"
-        for note in await notes_where(
-            connection, condition, list(notes), list(numbers), account.entity
-        ):
+        for note in await notes_named(connection, list(notes), list(numbers), account.entity):
             figures = notes.get(note.id) or numbers[note.number or ""]
             books[figures] = {"credit": note.remaining - note.held}
     if customers:

@@ -5,6 +5,8 @@ from datetime import UTC, date, datetime, time, timedelta
 from typing import Any
 from zoneinfo import ZoneInfo
 
+from typing_extensions import TypedDict
+
 from creditnotes.domain.engine import shapes
 from creditnotes.workers.refunds.comparison import Comparison, Difference, described
 from creditnotes.workers.runtime.servers import Installation
@@ -14,6 +16,17 @@ from creditnotes.workers.settings import CannotRun, Settings
 from .common import print_json, say, with_services
 from .runner.one_command import see_through
 from .tables import print_line
+
+
+class AccountReport(TypedDict):
+    account: str
+    agreed: int
+    not_ours: int
+    has_no_list_of: list[str]
+    unchecked: int
+    errors: list[str]
+    # Each `Difference`, with its `outcome` in place of its positions.
+    differences: list[dict[str, Any]]
 
 
 def compare(installation: Installation, first: date, last: date | None, as_json: bool) -> bool:
@@ -62,7 +75,7 @@ def _span(settings: Settings, first: date, last: date | None) -> tuple[datetime,
     return start.astimezone(UTC), end.astimezone(UTC)
 
 
-def _report(comparison: Comparison, results: dict[int, shapes.Result]) -> dict[str, Any]:
+def _report(comparison: Comparison, results: dict[int, shapes.Result]) -> AccountReport:
     return {
         "account": comparison.account.name,
         "agreed": comparison.agreed,
@@ -88,7 +101,7 @@ def _outcome(found: Difference, results: dict[int, shapes.Result]) -> str:
     return "booked" if found["finding"] == "missing_here" else "taken as a callback"
 
 
-def _print(report: dict[str, Any]) -> None:
+def _print(report: AccountReport) -> None:
     name = report["account"]
     # Not a table, which would fold the ids.
     for x in report["differences"]:

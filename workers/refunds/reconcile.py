@@ -6,9 +6,9 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from datetime import timedelta
 from functools import partial
+from typing import NamedTuple
 
 import structlog
-from typing_extensions import TypedDict
 
 from creditnotes.adapters.postgres.database import wall_clock
 from creditnotes.adapters.postgres.queue.inbox import ValidatedMessage
@@ -46,12 +46,12 @@ _MOST_SILENCES = 5
 Question = Callable[[], Awaitable[None]]
 
 
-class Finding(TypedDict):
+class Finding(NamedTuple):
     refund_id: str | None
     provider_refund_id: str | None
     provider: str
     status: str
-    error: str | None
+    error: str | None = None
 
 
 async def reconcile_forever(intake: Intake, accounts: Accounts, settings: Settings) -> None:
@@ -111,10 +111,10 @@ class Reconciliation:
                 await self._store(
                     check.provider, provider_message(check.provider, REFUND_UPDATED, fields)
                 )
-            self._found(check.provider, refund_id, refund.id, found.status)
+            self.findings.append(Finding(refund_id, refund.id, check.provider, found.status))
         except ProviderError as failure:
             error = self._note_failure(check.provider, check.entity, failure)
-            self._found(check.provider, refund_id, refund.id, "unchecked", error)
+            self.findings.append(Finding(refund_id, refund.id, check.provider, "unchecked", error))
             if isinstance(failure, Unavailable) and failure.passing:
                 # An outage is no reason to call a person to every old refund.
                 return
@@ -126,12 +126,12 @@ class Reconciliation:
         try:
             if found := await self._account(provider, request.entity).look_up(request):
                 await self._store(provider, refund_message(provider, request, found))
-                self._found(provider, request.refund_id, found.id, found.status)
+                self.findings.append(Finding(request.refund_id, found.id, provider, found.status))
             else:
-                self._found(provider, request.refund_id, None, "not_found")
+                self.findings.append(Finding(request.refund_id, None, provider, "not_found"))
         except ProviderError as failure:
             error = self._note_failure(provider, request.entity, failure)
-            self._found(provider, request.refund_id, None, "unchecked", error)
+            self.findings.append(Finding(request.refund_id, None, provider, "unchecked", error))
 
     def _account(self, provider: str, entity: str) -> Account:
         name = self.accounts.name_of(provider, entity)
@@ -153,24 +153,6 @@ class Reconciliation:
         if refusal := message.envelope.refusal:
             raise CannotLookUp(f"the provider's answer is unusable: {refusal.detail}")
         self.positions += (await store_provider_message(self.intake, provider, message)).positions
-
-    def _found(
-        self,
-        provider: str,
-        refund_id: str | None,
-        provider_refund_id: str | None,
-        status: str,
-        error: str | None = None,
-    ) -> None:
-        self.findings.append(
-            Finding(
-                refund_id=refund_id,
-                provider_refund_id=provider_refund_id,
-                provider=provider,
-                status=status,
-                error=error,
-            )
-        )
 
 
 async def _by_provider(questions: list[tuple[str, Question]]) -> None:

@@ -31,7 +31,7 @@ from .console.rendering import ROOT
 
 
 class Gateway(FastAPI):
-    """The routes, which are the same on every site."""
+    """The routes, which are the same in every installation."""
 
     def __init__(self, lifetime: Lifespan[FastAPI] | None = None) -> None:
         super().__init__(

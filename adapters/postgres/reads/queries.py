@@ -108,6 +108,13 @@ async def load_notes(connection: Connection, ids: Sequence[str]) -> list[Note]:
     return await notes_where(connection, _IN_GIVEN_ORDER, ids)
 
 
+async def notes_named(
+    connection: Connection, ids: Sequence[str], numbers: Sequence[str], entity: str
+) -> list[Note]:
+    condition = "(id = ANY($2) OR number = ANY($3)) AND entity = $4"
+    return await notes_where(connection, condition, ids, numbers, entity)
+
+
 async def load_invoices(connection: Connection, ids: Sequence[str]) -> list[Invoice]:
     return await invoices_where(connection, _IN_GIVEN_ORDER, ids)
 

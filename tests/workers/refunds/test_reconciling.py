@@ -24,7 +24,7 @@ async def reconcile(shop, interval=None):
     )
     await asking.check_accepted(interval)
     await shop.driver.drain()
-    return [finding["status"] for finding in asking.findings]
+    return [finding.status for finding in asking.findings]
 
 
 async def record(shop, status, index=0, **data):

@@ -197,12 +197,13 @@ def reconcile(
     with installation_from(config) as installation:
         asked = with_services(installation, ask)
         see_through(installation, asked.positions)
-    counts = Counter(finding["status"] for finding in asked.findings)
+    findings = [finding._asdict() for finding in asked.findings]
+    counts = Counter(finding.status for finding in asked.findings)
     if as_json:
-        print_json({"refunds": asked.findings, "counts": dict(counts)})
+        print_json({"refunds": findings, "counts": dict(counts)})
     else:
         columns = "refund_id=Refund provider provider_refund_id=Its_id status=Shows error=Why"
-        tables.print_records("At the provider", asked.findings, columns)
+        tables.print_records("At the provider", findings, columns)
         summary = ", ".join(f"{count} {status}" for status, count in sorted(counts.items()))
         tables.print_line(f"{summary or 'No refund is pending at a provider'}.")
     if counts["unchecked"]:
