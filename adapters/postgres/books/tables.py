@@ -36,10 +36,7 @@ class Table:
     async def update(
         self, connection: Connection, records: Sequence[Any], before: Mapping[str, Record]
     ) -> None:
-        """Sends only the columns in which some record is no longer what it was.
-
-        Each goes as an array of its values, so none may be an array itself.
-        """
+        """Sends only the columns in which some record is no longer what it was."""
         if not records:
             return
         old, new = self._values([before[record.id] for record in records]), self._values(records)
@@ -47,10 +44,18 @@ class Table:
         if not (names := [name for name in names if name != "id"]):
             return
         types, sent = await self._column_types(connection), ["id", *names]
+        # Each column goes as an array of its values. Arrays do not nest, so lists go as JSON.
+        lists = {
+            name: f"ARRAY(SELECT json_array_elements_text(new.{name}))"
+            for name in names
+            if types[name] == "text[]"
+        }
+        types = types | dict.fromkeys(lists, "json")
         arrays = ", ".join(f"${place}::{types[name]}[]" for place, name in enumerate(sent, 1))
+        changes = ", ".join(f"{x} = {lists.get(x, f'new.{x}')}" for x in names)
         await connection.execute(
             f"""
-            UPDATE {self.name} AS old SET {", ".join(f"{x} = new.{x}" for x in names)}
+            UPDATE {self.name} AS old SET {changes}
             FROM unnest({arrays}) AS new ({", ".join(sent)})
             WHERE old.id = new.id AND old.id = ANY($1)
             """,

@@ -38,8 +38,6 @@ _INVOICE_STATE = Table(
     ),
 )
 _NOTES = Table("notes", _fields(Note, "refunds", "applications"))
-# Only an import has provider refund ids, and it is never a draft.
-_DRAFTS = Table("notes", [name for name in _NOTES.columns if name != "provider_refund_ids"])
 _NOTE_STATE = Table(
     "notes",
     (
@@ -123,9 +121,9 @@ async def _write_notes(connection: Connection, notes: dict[str, Note], before: l
     drafts = [notes[old.id] for old in before if not old.is_issued]
     # The database adds up an invoice's notes after each statement. Debit notes go first, since
     # they may have made the room for the credit notes.
-    await _DRAFTS.update(connection, [note for note in drafts if note.kind == "debit"], stored)
+    await _NOTES.update(connection, [note for note in drafts if note.kind == "debit"], stored)
     await _NOTES.insert(connection, new)
-    await _DRAFTS.update(connection, [note for note in drafts if note.kind == "credit"], stored)
+    await _NOTES.update(connection, [note for note in drafts if note.kind == "credit"], stored)
     await _NOTE_STATE.update(connection, [notes[old.id] for old in before if old.is_issued], stored)
 
 

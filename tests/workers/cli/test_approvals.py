@@ -11,7 +11,7 @@ from creditnotes.adapters.postgres.verify import verify
 from creditnotes.workers.bulk.dry_run import rehearse
 from creditnotes.workers.cli.runner.run import Run, command_line_sender
 from tests.builders import invoice, message
-from tests.domain.phrases import command, credit, resolve
+from tests.domain.phrases import command, credit, imported, resolve
 
 HEADER = "customer_id,currency,credit,reason\n"
 OUTAGE = HEADER + "".join(f"c{n},USD,20.00,service_outage\n" for n in (1, 2, 3))
@@ -148,3 +148,18 @@ async def test_an_approved_retry_is_sound_though_it_has_no_journal_row(driver):
     await driver.send_as("ann", failure, resolve("retry"))
     (result,) = await driver.send_as("bob", command("approve"))
     assert (result["approval"]["refund"], await faults(driver)) == ("40.00", [])
+
+
+async def test_an_import_that_waited_keeps_its_provider_refunds(driver):
+    ids = ["re_3Pq7xK", 'odd "id", {1}']
+    parts = {"refund": "30.00", "credit_balance": "60.00"}
+    await driver.send(
+        invoice(paid="100.00"), imported("-90.00", outcome=parts, provider_refund_ids=ids)
+    )
+    assert [x["status"] for x in await driver.notes("cus")] == ["pending_approval"]
+
+    (approved,) = await driver.send_as("bob", command("approve", "cn"))
+
+    assert approved["status"] == "done"
+    assert await driver.column("SELECT provider_refund_ids FROM notes") == [ids]
+    assert await faults(driver) == []
