@@ -3,6 +3,7 @@
 import asyncio
 from dataclasses import replace
 
+import asyncpg
 import pytest
 
 from creditnotes.adapters.postgres.books import erasure
@@ -63,6 +64,13 @@ async def test_an_erasure_reaches_old_events_and_new_ones_as_its_dry_run_says(up
     assert [x["id"] for x in erased] == [x["id"] for x in stored]
     packs = "SELECT sequence FROM events WHERE customer_id = $1 AND plain IS NULL"
     assert await driver.column(packs, customer) == []
+
+
+@pytest.mark.parametrize("column", ["served_at", "last_served_at"])
+async def test_an_earlier_worker_takes_no_batch_whose_events_it_could_not_write(driver, column):
+    """It chooses its lanes so. An error any later would make dead letters of their messages."""
+    with pytest.raises(asyncpg.UndefinedColumnError):
+        await driver.pool.execute(f"SELECT lane FROM lanes ORDER BY {column}, lane")
 
 
 @pytest.mark.parametrize("table", ["events", "feed", "lanes"])

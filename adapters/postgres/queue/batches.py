@@ -32,7 +32,7 @@ _LOCK = f"""
 SELECT ARRAY(
     SELECT lane FROM (
         SELECT lane
-        FROM (SELECT lane FROM lanes ORDER BY last_served_at, lane {PLAN_FENCE}) AS chosen
+        FROM (SELECT lane FROM lanes ORDER BY last_turn_at, lane {PLAN_FENCE}) AS chosen
         WHERE CASE WHEN {_queued("1")} IS NOT NULL THEN pg_try_advisory_xact_lock($1, lane) END
         {PLAN_FENCE}
     ) AS chosen, LATERAL {_queued("$2")} AS work

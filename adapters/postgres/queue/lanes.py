@@ -92,7 +92,7 @@ async def move_on(
         stepped AS (INSERT INTO note_steps SELECT * FROM unnest($5::text[], $6::bigint[])),
         turned AS (
             UPDATE lanes
-            SET last_customer_id = served.customer_id, last_served_at = clock_timestamp()
+            SET last_customer_id = served.customer_id, last_turn_at = clock_timestamp()
             FROM unnest($2::smallint[], $3::text[]) AS served (lane, customer_id)
             WHERE lanes.lane = served.lane)
         UPDATE pending SET state = 'queued'
