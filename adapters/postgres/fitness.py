@@ -8,6 +8,7 @@ _WITHOUT_RIGHTS = f"""
 SELECT min(relname) FROM pg_class, unnest('{{SELECT,INSERT,UPDATE,DELETE}}'::text[]) AS needed
 WHERE relnamespace = to_regnamespace('{SCHEMA}') AND relname <> 'migrations' AND CASE relkind
     WHEN 'r' THEN NOT has_table_privilege(oid, needed)
+    WHEN 'v' THEN NOT has_table_privilege(oid, 'SELECT')
     WHEN 'S' THEN NOT has_sequence_privilege(oid, 'USAGE, UPDATE') END
 """
 
@@ -23,7 +24,7 @@ async def examine(connection: Connection) -> tuple[int, list[str], list[str]]:
     if table := await connection.fetchval(_WITHOUT_RIGHTS):
         faults.append(
             f"this user lacks rights on {SCHEMA}.{table}; grant it SELECT, INSERT, UPDATE and"
-            " DELETE on the schema's tables, and USAGE on its sequences"
+            " DELETE on the schema's tables and views, and USAGE on its sequences"
         )
     risks = [
         f"{name} is off, so a crash can lose notes and refunds that were reported; turn it on"

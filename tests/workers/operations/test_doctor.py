@@ -191,18 +191,21 @@ async def test_an_unfit_postgres_is_named(examine, installation, setting, status
     assert advice in (await examine()).about("PostgreSQL", status)
 
 
-async def test_a_user_without_rights_is_named(examine, installation):
+@pytest.mark.parametrize(("lacking", "name"), [("INSERT", "event_pairs"), ("SELECT", "events")])
+async def test_a_user_without_rights_is_named(examine, installation, lacking, name):
     url = urlsplit(installation.database_url)
     role = f"reader_{url.path[1:]}"
     async with own_connection(installation.database_url) as connection:
         await connection.execute(
             f"""
             CREATE ROLE {role}; GRANT USAGE ON SCHEMA creditnotes TO {role};
-            GRANT SELECT ON ALL TABLES IN SCHEMA creditnotes TO {role};
+            GRANT ALL ON ALL TABLES IN SCHEMA creditnotes TO {role};
+            GRANT ALL ON ALL SEQUENCES IN SCHEMA creditnotes TO {role};
+            REVOKE {lacking} ON {name} FROM {role};
             ALTER DATABASE {url.path[1:]} SET role = {role}
             """
         )
-    assert "lacks rights on creditnotes." in (await examine()).about("PostgreSQL", "failed")
+    assert f"lacks rights on creditnotes.{name};" in (await examine()).about("PostgreSQL", "failed")
 
 
 @pytest.mark.parametrize(
