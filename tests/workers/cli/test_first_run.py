@@ -32,7 +32,8 @@ async def test_ctrl_c_says_what_was_stored_and_running_again_finishes(driver, pr
 
     assert process.wait(60) == 130
     said = process.log.read_text()
-    (stored,) = await driver.column("SELECT count(*) FROM inbox")
+    # The provider's replies are in the inbox too.
+    (stored,) = await driver.column("SELECT count(*) FROM inbox WHERE inlet = 'cli'")
     assert stored - int(re.search(r"at least (\d+) new", said)[1]) in (0, 1)
     assert "safe to run this again" in said
     report = json.loads(processes.run("run", file, "--json").stdout)
